@@ -1,0 +1,1 @@
+"""Operator splitting for inverse problems, and PSF calibration."""

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of sample stacks. Tests that need it skip without it, except in CI."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("SPLITPSF_DATA", default))
+    if not folder.is_dir():
+        if os.environ.get("SPLITPSF_REQUIRE_DATA"):
+            pytest.fail(f"no sample data in {folder}")
+        pytest.skip("no sample data: set SPLITPSF_DATA")
+    return folder
