@@ -1,0 +1,184 @@
+"""What every reader returns, and the parts that they share."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from splitpsf._checks import Array, Shape
+from splitpsf.errors import InputError
+from splitpsf.io.units import INCH, in_micrometres, is_print_resolution, stated, unit_length
+
+#: For each axis, one position or ``slice(None)``.
+Index = tuple[int | slice, ...]
+
+
+class DamagedFileError(Exception):
+    """A file holds less than its header promises. The caller adds its name and the remedy."""
+
+
+@dataclass
+class Metadata:
+    """What a file states about one channel. The first source to state a value is believed."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    sources: dict[str, str] = field(default_factory=dict)
+    channel_names: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    size_notes: list[str] = field(default_factory=list)
+
+    def state(self, name: str, value: object, source: str) -> None:
+        """Record a value, unless it is None or already known."""
+        if value is not None and name not in self.values:
+            self.values[name], self.sources[name] = value, source
+
+    def state_size(self, axis: str, value: object, unit: object, source: str) -> None:
+        """Record the voxel size along "z", "y" or "x", unless it is a placeholder."""
+        if axis in self.values or stated(value) is None:
+            return
+        size = in_micrometres(value, unit)
+        if size is None:
+            if str(unit or "").strip().lower() not in {"", "pixel", "pixels", "px"}:
+                self.size_notes.append(
+                    f"The voxel size is ignored: its unit {unit!r} is not known."
+                )
+        elif is_print_resolution(size):
+            self.size_notes.append(
+                f"The stated {INCH / size:.0f} dpi is a placeholder, and is ignored."
+            )
+        elif (unit_length(unit) or 0) >= 1e3 and size >= 50:
+            self.size_notes.append(
+                f"The stated voxel size of {size:g} µm is ignored as a placeholder."
+            )
+        else:
+            self.state(axis, size, source)
+
+    def state_optics(
+        self,
+        source: str,
+        *,
+        wavelength: float | None = None,
+        aperture: object = None,
+        index: object = None,
+        mode: object = None,
+        bits: object = None,
+    ) -> None:
+        """Record what is plausible among a header's optical values. The wavelength is in µm."""
+        self.state("wavelength", _within(wavelength, 0.1, 10), source)
+        self.state("numerical_aperture", _within(aperture, 0.001, 2), source)
+        self.state("refractive_index", _within(index, 1, 3), source)
+        self.state("modality", _modality(str(mode).lower()), source)
+        depth = _within(bits, 1, 64)
+        self.state("significant_bits", None if depth is None else int(depth), source)
+
+    def forget_default_size(self) -> None:
+        """Drop a voxel size of 1 µm all round, which programs write when they know none."""
+        if self.values.get("x") == self.values.get("y") == self.values.get("z", 1.0) == 1.0:
+            for axis in "zyx":
+                self.values.pop(axis, None)
+                self.sources.pop(axis, None)
+            self.size_notes.append(
+                "The stated voxel size of exactly 1 µm is ignored as a placeholder."
+            )
+
+
+def _within(value: object, lowest: float, highest: float) -> float | None:
+    number = stated(value)
+    return number if number is not None and lowest <= number <= highest else None
+
+
+def _modality(mode: str) -> str | None:
+    if any(word in mode for word in ("confocal", "spinningdisk")):
+        return "confocal"
+    return "widefield" if "widefield" in mode else None
+
+
+@dataclass(frozen=True)
+class Image:
+    """One array in a file, not yet read.
+
+    Attributes
+    ----------
+    axes
+        A letter for each axis: Z, Y, X, T, C, S (the colours of RGB) or Q (unnamed). An axis with
+        any other letter, such as P for stage positions, is offered as several series.
+    read
+        Returns a new array with the indexed values, as NumPy's indexing would.
+    describe
+        Returns the metadata of a position on the C axis.
+    verify
+        Raises `DamagedFileError` if the headers show that data are missing.
+    """
+
+    format: str
+    axes: str
+    shape: Shape
+    dtype: np.dtype[Any]
+    read: Callable[[Index], Array]
+    describe: Callable[[int], Metadata] = lambda channel: Metadata()
+    verify: Callable[[], None] = lambda: None
+    name: str = ""
+
+
+def blockwise(
+    shape: Shape, dtype: np.dtype[Any], outer: int, read_block: Callable[[Shape, Index], Array]
+) -> Callable[[Index], Array]:
+    """Return the ``read`` of an image that is stored in blocks, such as planes.
+
+    ``read_block`` takes a position on the first ``outer`` axes and an index on the others.
+    """
+
+    def read(index: Index) -> Array:
+        kept = [length for length, key in zip(shape, index) if isinstance(key, slice)]
+        result = np.empty(kept, dtype.newbyteorder("="))
+        looped = sum(isinstance(key, slice) for key in index[:outer])
+        for target in np.ndindex(*kept[:looped]):
+            steps = iter(target)
+            position = tuple(next(steps) if isinstance(k, slice) else k for k in index[:outer])
+            result[target] = read_block(position, index[outer:])
+        return result
+
+    return read
+
+
+def raw_reader(
+    path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], *, fortran: bool = False
+) -> Callable[[Index], Array]:
+    """Return the ``read`` of an uncompressed array that starts at a byte offset."""
+
+    def read(index: Index) -> Array:
+        # A map for each read keeps a long movie from piling up in resident memory.
+        mapped = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
+        return np.array(mapped[index], dtype.newbyteorder("="), order="C")
+
+    return read
+
+
+def flat_position(position: Shape, shape: Iterable[int]) -> int:
+    """Return the number of a block, counted with the last axis fastest."""
+    number = 0
+    for step, length in zip(position, shape):
+        number = number * length + step
+    return number
+
+
+def require_bytes(path: Path, offset: int, shape: Shape = (), itemsize: int = 0) -> None:
+    """Check that a file reaches ``offset``, and the end of an array that starts there."""
+    needed, size = offset + math.prod(shape) * itemsize, path.stat().st_size
+    if size < needed:
+        raise DamagedFileError(f"it has {size:,} bytes where its header needs {needed:,}")
+
+
+def vendor_library(module: str, path: Path) -> Any:
+    """Import a library of the ``formats`` extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"reading {path} needs the package {module.partition('.')[0]} ({error}): "
+            'install it with pip install "splitpsf[formats]"'
+        ) from error
