@@ -36,7 +36,7 @@ def write_image(
     if sizes.shape != (3,):
         sizes = per_axis("voxel_size", sizes, values.ndim)
     x_size, y_size = sizes[-1], sizes[-2:][0]
-    metadata: dict[str, object] = {"axes": "ZYX", "unit": "um"}
+    metadata: dict[str, object] = {"axes": "ZYXS", "unit": "um"}
     if len(sizes) == 3:
         metadata["spacing"] = float(sizes[0])
     with staged_outputs([path], overwrite=overwrite) as (temporary,), warnings.catch_warnings():
@@ -44,7 +44,8 @@ def write_image(
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
         tifffile.imwrite(
             temporary,
-            values.reshape((1,) * (3 - values.ndim) + values.shape),
+            # Without the last axis, an x of length 1 would be taken for it.
+            values.reshape(*(1,) * (3 - values.ndim), *values.shape, 1),
             imagej=True,
             photometric="minisblack",
             resolution=(_resolution(x_size), _resolution(y_size)),

@@ -37,7 +37,9 @@ class Layout:
     @classmethod
     def of(cls, image: Image, *, time_as_z: bool = False) -> "Layout":
         """Assign the axes. Without a z axis the last unnamed one serves, or else time may."""
-        letters = "".join(a if n > 1 else "-" for a, n in zip(image.axes, image.shape, strict=True))
+        letters = "".join(
+            a if n != 1 else "-" for a, n in zip(image.axes, image.shape, strict=True)
+        )
         roles = [axis if axis in "ZYXTC" else "C" if axis == "S" else "P" for axis in letters]
         z_origin = next((axis for axis in ("ZQT" if time_as_z else "ZQ") if axis in letters), "")
         if z_origin:

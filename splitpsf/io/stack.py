@@ -165,7 +165,10 @@ class _OpenStack:
             lacking["--time N"] = f"{info.times} times (0 to {info.times - 1})"
         if lacking:
             found, flags = " and ".join(lacking.values()), " and ".join(lacking)
-            raise InputError(f"{self.path} holds {found}: choose with {flags}")
+            # tifffile, for one, labels a third axis as channels unless it is told otherwise.
+            mislabelled = channel is None and info.channels > 8 and info.shape[0] == 1
+            hint = ", or save it with z slices if the channels are planes" if mislabelled else ""
+            raise InputError(f"{self.path} holds {found}: choose with {flags}{hint}")
         return info, times
 
     def info(self, channel: int | None) -> StackInfo:
@@ -174,8 +177,9 @@ class _OpenStack:
         with reading(self.path):
             metadata, channel_names = layout.metadata(channel), layout.channel_names()
         values = metadata.values
-        z, y, x = self.given_size or [values.get(axis) for axis in "zyx"]
-        sources = {"shape": f"{image.format} header"}
+        stated_size = [values.get(axis) for axis in "zyx"]
+        z, y, x = self.given_size or stated_size
+        sources = {"shape": "image headers"}
         sources |= {name: text for name, text in metadata.sources.items() if name not in {*"zyx"}}
         if self.given_size or any((z, y, x)):
             sources["voxel_size"] = "--voxel-size" if self.given_size else _size_source(metadata)
@@ -216,6 +220,8 @@ def _given_size(voxel_size: ArrayLike | None) -> list[float] | None:
 
 
 def _check_counts(path: Path, images: Sequence[Image]) -> None:
+    if not images:
+        raise InputError(f"{path} holds no image: give a file with a stack in it")
     layouts = [Layout.of(image) for image in images]
     if sum(layout.count("P") + layout.count("C") for layout in layouts) > _MAX_NAMES:
         raise InputError(

@@ -43,7 +43,10 @@ def stated(value: Any) -> float | None:
 def in_micrometres(value: Any, unit: object) -> float | None:
     """Return a stated length in µm, or None if the value or its unit says nothing."""
     number, length = stated(value), unit_length(unit)
-    return None if number is None or length is None else number * length
+    if number is None or length is None:
+        return None
+    # Rounding keeps 700 nm from turning into 0.7000000000000001.
+    return stated(f"{number * length:.14g}")
 
 
 def is_print_resolution(size: float) -> bool:

@@ -47,6 +47,8 @@ def _reader_name(path: Path) -> str:
         return matches[0]
     if path.suffix.lower() == ".mrc":  # Older ones have no signature.
         return "mrc"
+    if path.suffix.lower() == ".nd2" and head.startswith(b"jP  ", 4):  # Older ones are JPEG 2000.
+        return "nd2"
     raise InputError(
         f"{path} is not an image in a known format: give a TIFF, a folder of TIFF planes, or a "
         ".npy, ND2, CZI, LIF, DV, MRC or OME-Zarr stack"

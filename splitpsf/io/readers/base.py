@@ -182,3 +182,17 @@ def vendor_library(module: str, path: Path) -> Any:
             f"reading {path} needs the package {module.partition('.')[0]} ({error}): "
             'install it with pip install "splitpsf[formats]"'
         ) from error
+
+
+def unnamed_axes(path: Path, shape: Shape) -> str:
+    """Return the letters for a bare array, which must be (x), (y, x) or (z, y, x)."""
+    # Trailing axes of length 1 beyond the third are a lone channel.
+    used = len(shape)
+    while used > 3 and shape[used - 1] == 1:
+        used -= 1
+    if not shape or sum(length > 1 for length in shape[: max(used - 2, 0)]) > 1:
+        raise InputError(
+            f"{path} has shape {shape} and does not name its axes: save one (z, y, x) array, or "
+            "an ImageJ TIFF or OME-TIFF with named axes"
+        )
+    return "YX"[-used:].rjust(used, "Q").ljust(len(shape), "C")

@@ -1,6 +1,7 @@
 """TIFF of every kind: axes and pixels. Its metadata are in `tiff_metadata`."""
 
 import math
+import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,6 +46,14 @@ def open_images(path: Path) -> Iterator[list[Image]]:
             raise DamagedFileError("it holds no image")
         images = [_image(path, tiff, series) for series in found]
         yield [_stacked(images)] if _written_plane_by_plane(found) else images
+
+
+def member_names(path: Path) -> set[str]:
+    """Return the names of all files in the OME or Micro-Manager data set that a TIFF is part of."""
+    with tifffile.TiffFile(path) as tiff:
+        _check_headers(tiff)
+        pages = [page for series in tiff.series if series.is_multifile for page in series]
+        return {page.parent.filehandle.name for page in pages if page is not None}
 
 
 def _image(path: Path, tiff: Any, series: Any) -> Image:
@@ -124,28 +133,33 @@ def _stacked(planes: list[Image]) -> Image:
 
 def _check_headers(tiff: Any) -> None:
     """Refuse what tifffile would only log before it returns fewer planes or no metadata."""
-    if not len(tiff.pages):
+    if not tiff.pages:
         raise DamagedFileError("it holds no image")
     layout, stream, first = tiff.tiff, tiff.filehandle, tiff.pages.first
 
-    def tag_count(offset: int) -> int:
-        stream.seek(offset)
-        return struct.unpack(layout.tagnoformat, stream.read(layout.tagnosize))[0]
+    def read_number(form: str) -> int:
+        return struct.unpack(form, stream.read(struct.calcsize(form)))[0]
 
-    entries = stream.read(tag_count(first.offset) * layout.tagsize)
-    codes = [
-        struct.unpack_from(f"{tiff.byteorder}H", entries, start)[0]
-        for start in range(0, len(entries), layout.tagsize)
-    ]
+    offset, seen = first.offset, set()
+    while offset:
+        try:
+            stream.seek(offset)
+            stream.seek(read_number(layout.tagnoformat) * layout.tagsize, os.SEEK_CUR)
+            seen.add(offset)
+            offset = read_number(layout.offsetformat)
+        except struct.error:
+            raise DamagedFileError("its list of planes breaks off") from None
+        if offset in seen:
+            raise DamagedFileError("its list of planes runs in a circle")
+
+    stream.seek(first.offset)
+    codes = []
+    for number in range(read_number(layout.tagnoformat)):
+        stream.seek(first.offset + layout.tagnosize + number * layout.tagsize)
+        codes.append(read_number(f"{tiff.byteorder}H"))
     parsed = [tag.code for tag in first.tags]
     if any(parsed.count(code) < codes.count(code) for code in _VITAL_TAGS):
         raise DamagedFileError("a part of its header is missing")
-
-    # Pages that tifffile infers, as it does for large ScanImage files, have no header to check.
-    if last := tiff.pages[-1].offset:
-        stream.seek(last + layout.tagnosize + tag_count(last) * layout.tagsize)
-        if stream.read(layout.offsetsize) != bytes(layout.offsetsize):
-            raise DamagedFileError(f"its list of planes breaks off after {len(tiff.pages)}")
 
 
 def _check_layout(tiff: Any, series: Any) -> None:
