@@ -1,0 +1,120 @@
+"""Bases in which operators are diagonal, and the record that declares one."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from splitpsf._checks import Array, Shape, one_of
+from splitpsf.errors import InputError
+from splitpsf.operators.separable import multiply_axes, multiply_axis
+
+# Threads cost more than they save on smaller arrays.
+_THREADED_SIZE = 1 << 17
+
+
+def prefers_matrix(length: int) -> bool:
+    """Say whether a matrix product beats an FFT along an axis of this length."""
+    smooth = scipy.fft.next_fast_len(length, real=True) == length
+    return length <= (160 if smooth else 512)
+
+
+def _workers(array: Array) -> int:
+    return -1 if array.size >= _THREADED_SIZE else 1
+
+
+@lru_cache(maxsize=32)
+def _cosine_matrix(length: int, dtype: np.dtype) -> Array:
+    return scipy.fft.dct(np.eye(length), norm="ortho", axis=0).astype(dtype)
+
+
+class Basis:
+    """The standard basis of arrays of one shape. Transforms act on the trailing axes."""
+
+    name = "diagonal"
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self.spectrum_shape = shape
+        self.axes = tuple(range(-len(shape), 0))
+
+    def forward(self, array: Array) -> Array:
+        """Return the coefficients of ``array``, in memory of their own."""
+        return array.copy()
+
+    def inverse(self, coefficients: Array) -> Array:
+        """Return the array that has these coefficients."""
+        return coefficients
+
+
+class CosineBasis(Basis):
+    """The orthonormal DCT-II, by the faster of a matrix product and an FFT on each axis."""
+
+    name = "dct"
+
+    def forward(self, array: Array) -> Array:
+        return self._transform(array, inverse=False)
+
+    def inverse(self, coefficients: Array) -> Array:
+        return self._transform(coefficients, inverse=True)
+
+    def _transform(self, array: Array, *, inverse: bool) -> Array:
+        matrices = {}
+        for axis in self.axes:
+            if prefers_matrix(self.shape[axis]):
+                matrix = _cosine_matrix(self.shape[axis], array.dtype)
+                matrices[axis] = matrix.T if inverse else matrix
+        if len(matrices) == len(self.shape) and array.size == np.prod(self.shape):
+            product = multiply_axes(list(matrices.values()), array.reshape(self.shape))
+            return product.reshape(array.shape)
+        for axis, matrix in matrices.items():
+            array = multiply_axis(matrix, array, axis)
+        if long_axes := [axis for axis in self.axes if axis not in matrices]:
+            transform = scipy.fft.idctn if inverse else scipy.fft.dctn
+            array = transform(array, axes=long_axes, norm="ortho", workers=_workers(array))
+        return array
+
+
+class FourierBasis(Basis):
+    """The discrete Fourier transform of real arrays, as ``rfftn`` lays it out."""
+
+    name = "fft"
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape)
+        self.spectrum_shape = (*shape[:-1], shape[-1] // 2 + 1)
+
+    def forward(self, array: Array) -> Array:
+        return scipy.fft.rfftn(array, axes=self.axes, workers=_workers(array))
+
+    def inverse(self, coefficients: Array) -> Array:
+        return scipy.fft.irfftn(coefficients, self.shape, self.axes, workers=_workers(coefficients))
+
+
+BASES = {basis.name: basis for basis in (Basis, CosineBasis, FourierBasis)}
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The claim that an operator A is diagonal in a basis. The engine checks it before use.
+
+    Attributes
+    ----------
+    basis
+        ``"diagonal"``, ``"dct"`` (orthonormal DCT-II) or ``"fft"`` (laid out as ``rfftn`` does).
+    spectrum
+        The eigenvalues of A. With one more leading axis, those of the blocks of ``[A₁ … Aₖ]``.
+    gram
+        The eigenvalues of AᵀA, for an operator that is not diagonal itself.
+    """
+
+    basis: str
+    _: KW_ONLY
+    spectrum: Array | None = None
+    gram: Array | None = None
+
+    def __post_init__(self) -> None:
+        one_of("basis", self.basis, BASES)
+        if (self.spectrum is None) == (self.gram is None):
+            raise InputError("a Structure needs exactly one of spectrum and gram")

@@ -1,0 +1,72 @@
+"""Forward differences along every axis."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from splitpsf._checks import Array, grid_shape, per_axis, positive
+from splitpsf.operators.base import ShapedOperator
+from splitpsf.operators.bases import FourierBasis, Structure
+
+
+class Differences(ShapedOperator):
+    """The discrete gradient, of shape ``(len(shape), *shape)``; total variation is its L21 norm.
+
+    It equals PyLops' ``Gradient(kind="forward")`` with fewer temporaries, and can be periodic.
+
+    Parameters
+    ----------
+    shape
+        The image's shape, of 1 to 3 axes.
+    spacing
+        The distance between voxels: one number, or one for each axis.
+    periodic
+        Let the last difference of an axis wrap around, as an FFT x-step needs. Otherwise it is 0.
+    """
+
+    def __init__(
+        self,
+        shape: int | Iterable[int],
+        *,
+        spacing: ArrayLike = 1.0,
+        periodic: bool = False,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        dims = grid_shape(shape)
+        super().__init__(dims, (len(dims), *dims), dtype)
+        self.spacing = per_axis("spacing", positive("spacing", spacing), len(dims)).tolist()
+        self.periodic = periodic
+
+    @property
+    def structure(self) -> Structure:
+        counts = FourierBasis(self.dims).spectrum_shape if self.periodic else self.dims
+        turn = np.pi if self.periodic else np.pi / 2
+        parts = [
+            (2 * np.sin(turn * np.arange(count) / length) / spacing) ** 2
+            for count, length, spacing in zip(counts, self.dims, self.spacing)
+        ]
+        return Structure("fft" if self.periodic else "dct", gram=reduce(np.add.outer, parts))
+
+    def apply(self, x: Array) -> Array:
+        result = np.empty(self.dimsd, x.dtype)
+        for axis, spacing in enumerate(self.spacing):
+            source, target = x.swapaxes(0, axis), result[axis].swapaxes(0, axis)
+            np.subtract(source[1:], source[:-1], out=target[:-1])
+            target[-1] = source[0] - source[-1] if self.periodic else 0
+            if spacing != 1:
+                target /= spacing
+        return result
+
+    def apply_adjoint(self, y: Array) -> Array:
+        result = np.zeros(self.dims, y.dtype)
+        for axis, spacing in enumerate(self.spacing):
+            source = (y[axis] if spacing == 1 else y[axis] / spacing).swapaxes(0, axis)
+            target = result.swapaxes(0, axis)
+            target[1:] += source[:-1]
+            target[:-1] -= source[:-1]
+            if self.periodic:
+                target[0] += source[-1]
+                target[-1] -= source[-1]
+        return result
