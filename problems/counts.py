@@ -10,16 +10,14 @@ from splitpsf._checks import Array, float_type, whole_number
 from splitpsf.errors import InputError
 from splitpsf.optics.camera import Camera
 from splitpsf.problems import defects
-from splitpsf.problems.photon_transfer import (
-    Noise,
-    describe_noise,
-    gather,
-    sample_blocks,
-    survey,
-)
+from splitpsf.problems.photon_transfer import Noise, describe_noise, survey
 
 __all__ = ["Counts", "to_counts"]
 
+_WHOLE_STACK_VOXELS = 2_000_000
+_BLOCK_VOXELS = 32**3
+_BRIGHT_BLOCKS = 24
+_SPREAD_BLOCKS = 8
 _REMEDY = "Use the camera's raw data if you have them."
 
 
@@ -170,8 +168,8 @@ def _inspect(stack: Array, significant_bits: int | None) -> tuple[Array, Array, 
     notes = []
     if missing := stack.size - np.count_nonzero(readable):
         notes.append(f"Voxels that are NaN or infinite are left out: {missing:,}.")
-    blocks = sample_blocks(stack)
-    sample = gather(stack, blocks, readable)
+    blocks = _sample_blocks(stack)
+    sample = _gather(stack, blocks, readable)
     if np.isnan(sample).all():
         raise InputError("the stack is nearly all NaN or infinite: crop it to the measured part")
     if (blank := defects.blank_level(sample)) is not None:
@@ -191,17 +189,17 @@ def _inspect(stack: Array, significant_bits: int | None) -> tuple[Array, Array, 
     camera = Camera(levels.median - 2 * unit, unit / 2)
     valid = readable.copy()
     single, pixels = (kind.defects(camera, levels.median) for kind in (spikes, stuck))
-    valid[single] = valid[:, *pixels] = False
+    valid[single] = valid[:, pixels[0], pixels[1]] = False
     pile = defects.saturation_level(stack, valid, levels, significant_bits=significant_bits)
     for _ in range(2):
-        sample = gather(stack, blocks, valid)
+        sample = _gather(stack, blocks, valid)
         if pile:
             sample[sample >= pile[0]] = np.nan
         noise = describe_noise(sample, levels)
         single, pixels = (kind.defects(noise.camera, noise.background) for kind in (spikes, stuck))
-        uncovered = valid[single].any() or valid[:, *pixels].any()
+        uncovered = valid[single].any() or valid[:, pixels[0], pixels[1]].any()
         np.copyto(valid, readable)
-        valid[single] = valid[:, *pixels] = False
+        valid[single] = valid[:, pixels[0], pixels[1]] = False
         if not uncovered:
             break
     if defective := np.count_nonzero(readable) - np.count_nonzero(valid):
@@ -233,6 +231,49 @@ def _finite_voxels(stack: Array) -> Array:
             "check the file and the channel"
         )
     return finite
+
+
+def _sample_blocks(stack: Array) -> list[tuple[slice, ...]]:
+    """Return all of a small stack; of a large one, its brightest spots and some background."""
+    if stack.size <= _WHOLE_STACK_VOXELS:
+        return [(slice(None),) * 3]
+    depth = min(stack.shape[0], 32)
+    height = min(stack.shape[1], int((_BLOCK_VOXELS / depth) ** 0.5))
+    size = (depth, height, min(stack.shape[2], _BLOCK_VOXELS // (depth * height)))
+
+    def around(center: tuple[int, ...]) -> tuple[slice, ...]:
+        starts = np.clip(
+            np.subtract(center, np.array(size) // 2), 0, np.subtract(stack.shape, size)
+        )
+        return tuple(slice(start, start + length) for start, length in zip(starts, size))
+
+    # The lesser of two neighbours overlooks hot pixels.
+    brightness = np.full(stack.shape[1:], -np.inf)[::2, :-1:2].copy()
+    for plane in stack:
+        np.fmax(brightness, np.minimum(plane[::2, :-1:2], plane[::2, 1::2]), out=brightness)
+    blocks = []
+    for _ in range(_BRIGHT_BLOCKS if brightness.size else 0):
+        y, x = np.unravel_index(brightness.argmax(), brightness.shape)
+        if brightness[y, x] == -np.inf:
+            break
+        column = stack[:, 2 * y, 2 * x : 2 * x + 2].min(axis=1)
+        blocks.append(around((int(np.nan_to_num(column).argmax()), int(2 * y), int(2 * x))))
+        reach_y, reach_x = size[1] // 2 - 2, size[2] // 2 - 2
+        brightness[
+            max(y - reach_y, 0) : y + max(reach_y, 1), max(x - reach_x, 0) : x + max(reach_x, 1)
+        ] = -np.inf
+    # Irrational strides spread the other blocks evenly, with no lattice to resonate with.
+    for index in range(_SPREAD_BLOCKS):
+        share = (0.5 + (index + 1) * np.array([0.8192, 0.6710, 0.5497])) % 1
+        blocks.append(around(tuple((share * stack.shape).astype(int))))
+    return blocks
+
+
+def _gather(stack: Array, blocks: list[tuple[slice, ...]], valid: Array) -> Array:
+    """Return the blocks as one array of four axes, with NaN on the voxels that are not valid."""
+    return np.stack(
+        [np.where(valid[block], stack[block].astype(float), np.nan) for block in blocks]
+    )
 
 
 def _choose_camera(
@@ -274,7 +315,7 @@ def _choose_camera(
         )
     if line and gain is not None:
         least, most = line.slope - 3 * line.slope_error, line.slope + 3 * line.slope_error
-        if offset is not None and noise.background > offset:
+        if noise.fault and offset is not None and noise.background > offset:
             most = min(most, variance / (noise.background - offset))
         if not least / 1.5 < gain < most * 1.5:
             notes.append(
@@ -296,8 +337,14 @@ def _choose_camera(
                 f"{np.mean(photons < 0):.0%} of the voxels are negative. To absorb this as read "
                 f"noise, {shortfall:.3g} photons are added to every voxel and to the background."
             )
+        elif line and shortfall < -max(0.5 * background, 1) and not notes:
+            notes.append(
+                f"The given offset of {offset:g} is used, but the background is too quiet for the "
+                f"{background:.3g} photons that it leaves. The noise suggests an offset near "
+                f"{noise.background - variance / camera.gain:.4g}."
+            )
     lost = np.maximum(-photons - read_variance, 0).mean()
-    if lost > 0.03 * (background + read_variance):
+    if lost > max(0.03 * (background + read_variance), 0.01):
         notes.append(
             f"The background is so dark that {np.mean(photons < -read_variance):.0%} of the voxels "
             f"fall below zero photons. They count as zero, which raises it by {lost:.2g} photons."

@@ -12,9 +12,9 @@ from splitpsf._checks import Array
 from splitpsf.optics.camera import Camera
 from splitpsf.problems.photon_transfer import Levels
 
-# The neighbours of a bead's brightest voxel hold at least this share of its height: 0.27 for an
+# The neighbours of a bead's brightest voxel hold more than this share of its height: 0.27 for an
 # Airy disc and 0.29 for a Gaussian, when the FWHM is 1.5 voxels.
-_SHARPEST = 0.25
+_SHARPEST = 0.2
 _PROJECTED_PLANES = 16
 _CHUNK = 100_000
 
@@ -37,17 +37,16 @@ class Outliers:
         """Return the indices of those that neither noise nor a bead on this background explains."""
         value, near, base = (camera.to_photons(v) for v in (self.value, self.near, self.base))
         # The square root makes Poisson noise uniform and tames its tail.
-        root, root_near = (np.sqrt(np.maximum(v, 0) + 0.375) for v in (value, near))
+        root, root_near, root_base = np.sqrt(np.maximum([value, near, base], 0) + 0.375)
         height = 2 * (root - root_near) * np.sqrt(self.averaged)
         least = base + _SHARPEST * (value - base)
         noise = np.sqrt((0.4 * np.maximum(least, 1) + _SHARPEST**2 * root**2) / self.averaged)
         hot = (height > 6.5) & (least - near > 3 * noise)
         # Rings have dark gaps, but none is darker than the background.
-        dead = value < -8 * root_near - 8
+        dead = value < -8 * root_base - 8
         if self.averaged > 1:
-            dead |= (height < -8) & (
-                value < np.minimum(base / 5, camera.to_photons(background) / 2)
-            )
+            depth = 2 * (root_base - root) * np.sqrt(self.averaged)
+            dead |= (depth > 8) & (value < np.minimum(base / 5, camera.to_photons(background) / 2))
         return tuple(axis[hot | dead] for axis in self.index)
 
 
@@ -118,16 +117,20 @@ def _shifted(stack: Array, index: tuple[Array, ...], shift: tuple[int, ...]) -> 
 
 
 def _surroundings(stack: Array, index: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    """Return each voxel's value, and the medians of its neighbours and of the ring beyond."""
+    """Return each voxel's value, and the levels of its neighbours and of the ring beyond."""
     adjacent, ring = [(0, 1), (0, -1)], [(0, 2), (0, -2), (0, 3), (0, -3)]
     if stack.shape[1] > 1:
         adjacent += [(1, 0), (-1, 0)]
         ring = [(y, x) for y in (-2, 0, 2) for x in (-2, 0, 2) if y or x]
-    near, base = (
-        np.median([_shifted(stack, index, (0, *shift)) for shift in shifts], axis=0)
+        ring += [(y, x) for y in (-1, 1) for x in (-1, 1)]
+    inner, outer = (
+        np.sort([_shifted(stack, index, (0, *shift)) for shift in shifts], axis=0)
         for shifts in (adjacent, ring)
     )
-    return stack[index].astype(float), near, np.minimum(base, near)
+    near = np.median(inner, axis=0)
+    base = np.minimum(np.median(outer, axis=0), near)
+    # The crest of a barely sampled ring is as sharp as a defect, but has its like nearby.
+    return stack[index].astype(float), np.maximum(near, base + 0.3 * (outer[-2] - base)), base
 
 
 def blank_level(sample: Array) -> float | None:
@@ -160,8 +163,8 @@ def saturation_level(
     for plane_top, z in tops:
         if float(plane_top) > float(top) - window:
             bright = stack[z][(stack[z] > np.float64(top) - window) & valid[z]]
-            piled += np.count_nonzero(bright == top)
-            below += np.count_nonzero(bright < top)
+            piled += int(np.count_nonzero(bright == top))
+            below += int(np.count_nonzero(bright < top))
     if piled < 2:
         return None
     ceilings = [2**bits - 1 for bits in (8, 10, 12, 14, 16, significant_bits or 16)]

@@ -6,6 +6,8 @@ For independent voxels, a difference ``d = Σ wᵢ greyᵢ`` that cancels the si
 
 Differences are taken along all axes at once. That cancels stripes, fixed patterns and drift from
 plane to plane, and looks at the corner of the spectrum, where a microscope passes least.
+
+A sample has the axes block, z, y, x, and holds NaN on the voxels to leave out.
 """
 
 from dataclasses import dataclass, replace
@@ -16,14 +18,8 @@ from scipy import ndimage, special
 from splitpsf._checks import Array
 from splitpsf.optics.camera import Camera
 
-Block = tuple[slice, ...]
-
 # A higher order cancels a sharp bead better, but leaves fewer independent values.
 _ORDERS = (1, 2, 4, 8)
-_WHOLE_STACK_VOXELS = 2_000_000
-_BLOCK_VOXELS = 32**3
-_BRIGHT_BLOCKS = 24
-_SPREAD_BLOCKS = 8
 # Real cameras stray from the line. Allowing for the least of these shares that explains the
 # scatter keeps the many dim voxels from deciding the slope alone.
 _NONLINEARITIES = (0.005, 0.01, 0.02, 0.04, 0.08)
@@ -89,49 +85,6 @@ class _Table:
     variance: Array
 
 
-def sample_blocks(stack: Array) -> list[Block]:
-    """Return all of a small stack; of a large one, its brightest spots and some background."""
-    if stack.size <= _WHOLE_STACK_VOXELS:
-        return [(slice(None),) * 3]
-    depth = min(stack.shape[0], 32)
-    height = min(stack.shape[1], int((_BLOCK_VOXELS / depth) ** 0.5))
-    size = (depth, height, min(stack.shape[2], _BLOCK_VOXELS // (depth * height)))
-
-    def around(center: tuple[int, ...]) -> Block:
-        starts = np.clip(
-            np.subtract(center, np.array(size) // 2), 0, np.subtract(stack.shape, size)
-        )
-        return tuple(slice(start, start + length) for start, length in zip(starts, size))
-
-    # The lesser of two neighbours overlooks hot pixels.
-    brightness = np.full(stack.shape[1:], -np.inf)[::2, :-1:2].copy()
-    for plane in stack:
-        np.fmax(brightness, np.minimum(plane[::2, :-1:2], plane[::2, 1::2]), out=brightness)
-    blocks = []
-    for _ in range(_BRIGHT_BLOCKS if brightness.size else 0):
-        y, x = np.unravel_index(brightness.argmax(), brightness.shape)
-        if brightness[y, x] == -np.inf:
-            break
-        column = stack[:, 2 * y, 2 * x : 2 * x + 2].min(axis=1)
-        blocks.append(around((int(np.nan_to_num(column).argmax()), int(2 * y), int(2 * x))))
-        reach_y, reach_x = size[1] // 2 - 2, size[2] // 2 - 2
-        brightness[
-            max(y - reach_y, 0) : y + max(reach_y, 1), max(x - reach_x, 0) : x + max(reach_x, 1)
-        ] = -np.inf
-    # Irrational strides spread the other blocks evenly, with no lattice to resonate with.
-    for index in range(_SPREAD_BLOCKS):
-        share = (0.5 + (index + 1) * np.array([0.8192, 0.6710, 0.5497])) % 1
-        blocks.append(around(tuple((share * stack.shape).astype(int))))
-    return blocks
-
-
-def gather(stack: Array, blocks: list[Block], valid: Array) -> Array:
-    """Return the blocks as one array of four axes, with NaN on the voxels that are not valid."""
-    return np.stack(
-        [np.where(valid[block], stack[block].astype(float), np.nan) for block in blocks]
-    )
-
-
 def survey(sample: Array) -> Levels:
     """Return the typical level, noise and lattice step of a sample with some finite value."""
     values = sample[np.isfinite(sample)]
@@ -142,13 +95,13 @@ def survey(sample: Array) -> Levels:
     noise = 0.0
     if squares.size:
         # The median is zero on sparse counts, and the mean follows beads and hot pixels.
-        ceiling = 25 * np.quantile(squares, 0.75) + 4 * step**2
+        ceiling = max(25 * np.quantile(squares, 0.75), 6 * np.quantile(squares, 0.9)) + 4 * step**2
         noise = float(np.sqrt(squares[squares <= ceiling].mean()))
     return Levels(float(np.median(values)), max(noise, step / 3), step)
 
 
 def describe_noise(sample: Array, levels: Levels) -> Noise:
-    """Return the camera that a sample from `gather` suggests, with a fallback where needed."""
+    """Return the camera that a sample suggests, with a fallback where needed."""
     values = sample[np.isfinite(sample)]
     if not values.size:
         values = np.array([levels.median])
@@ -162,17 +115,19 @@ def describe_noise(sample: Array, levels: Levels) -> Noise:
 
     # An unmeasurable slope is below its error; the noise bounds the gain as well.
     slope = max(line.slope, min(line.slope_error, line.variance**0.5 / 3))
-    rounding_only = line.variance < 0.15 * levels.step**2 and line.slope < 0.05 * levels.step
+    rounding_only = line.variance < 0.15 * levels.step**2 and line.slope < 0.12 * levels.step
+    measured = line.slope > 3 * line.slope_error
+    rounding_only |= line.variance < 0.01 * levels.step**2 and not measured
     if line.correlated or rounding_only or slope < 1e-4 * nominal:
         # Smoothing scales the whole line down, at fine scales far more than at coarse ones.
         gain = line.coarse_variance**0.5 / 3
-        if line.variance and line.slope > 3 * line.slope_error:
+        if line.variance and measured:
             gain = line.slope * line.coarse_variance / line.variance
         if gain < nominal / 10:
             camera = Camera(low - _NOMINAL_BACKGROUND * nominal, nominal)
             return Noise(camera, levels.median, thinned, None, "shows next to no noise", True)
         camera = Camera(min(line.mean - line.coarse_variance / gain, low - gain), gain)
-        fault = "was smoothed, resampled or otherwise processed, for its noise is correlated"
+        fault = "lacks a camera's noise: it was smoothed, resampled or computed"
         return Noise(camera, line.mean, thinned, None, fault, True)
 
     if _is_clipped(values, line, levels.step):
@@ -185,15 +140,16 @@ def describe_noise(sample: Array, levels: Levels) -> Noise:
 
     # Photon counts have a lattice of one photon, which starts at 0 or, once shifted, at the
     # lowest value.
-    if levels.step and abs(line.slope - levels.step) < 3 * line.slope_error + 0.03 * levels.step:
+    tolerance = min(3 * line.slope_error + 0.03 * levels.step, slope / 2 if measured else np.inf)
+    if levels.step and abs(line.slope - levels.step) < tolerance:
         for zero in (0.0, low):
             misfit = abs(line.variance - levels.step * (line.mean - zero))
             if zero <= low and misfit < 4 * line.variance_error + 0.01 * line.variance:
                 # The match could be chance if the slope says next to nothing.
-                error = line.slope_error if line.slope_error > 0.5 * levels.step else 0.0
+                error = line.slope_error if line.slope_error > 0.25 * levels.step else 0.0
                 line = replace(line, slope=levels.step, slope_error=error)
                 return Noise(Camera(zero, levels.step), line.mean, thinned, line)
-    fault = "has too little contrast to show its gain" if line.slope < 3 * line.slope_error else ""
+    fault = "" if measured else "has too little contrast to show its gain"
     return Noise(Camera(line.mean - line.variance / slope, slope), line.mean, thinned, line, fault)
 
 
@@ -212,7 +168,7 @@ def _is_clipped(values: Array, line: Transfer, step: float) -> bool:
 
 
 def _measure(sample: Array, levels: Levels, *, floor: float | None = None) -> Transfer | None:
-    """Fit the line to a sample from `gather`, or return None if it has too few voxels.
+    """Fit the line to a sample, or return None if it has too few voxels.
 
     With ``floor``, leave out the brightness classes that are clipped at that grey value.
     """
@@ -233,6 +189,10 @@ def _measure(sample: Array, levels: Levels, *, floor: float | None = None) -> Tr
         table, background, voxels > 0, sum(length > 2 for length in sample.shape[1:])
     )
     coarse = max(_coarse_variance(scaled, classes == background), variance)
+    # Rounding and median filters lay a white floor over smoothed noise, which only the coarse
+    # scale sees past. That scale also sees rings, so it counts only on a wide, flat background.
+    flat = np.ptp(np.nanquantile(scaled, [0.16, 0.84])) < 3.5 * np.sqrt(coarse)
+    flat &= scaled.size > 8000
     rounded = variance < (0.5 * levels.step / levels.noise) ** 2
     return Transfer(
         mean=levels.median + levels.noise * mean,
@@ -240,8 +200,7 @@ def _measure(sample: Array, levels: Levels, *, floor: float | None = None) -> Tr
         variance_error=levels.noise**2 * variance_error,
         slope=levels.noise * slope,
         slope_error=levels.noise * slope_error,
-        # Rounding lays a white floor over smoothed noise, which only the coarse scale sees past.
-        correlated=_is_coloured(table, background) or (rounded and coarse > 3 * variance),
+        correlated=_is_coloured(table, background) or ((rounded or flat) and coarse > 3 * variance),
         coarse_variance=levels.noise**2 * coarse,
     )
 

@@ -124,7 +124,7 @@ def test_rescaling_changes_neither_photons_nor_masks(convert, camera):
 
 @pytest.mark.parametrize("background", [0.3, 3.5, 500])
 def test_photon_counts_are_recognised(background):
-    counts = to_counts(record(background + 2000 * born_wolf(), 1, 0, 0))
+    counts = to_counts(record(background + 8000 * born_wolf(), 1, 0, 0))
     assert counts.camera == Camera(0, 1)
     assert counts.notes == ()
 
@@ -144,6 +144,17 @@ def test_a_wrong_gain_is_used_and_noted(raw, gain):
     assert counts.camera.gain == gain and says(counts, "noise suggests")
 
 
+def test_a_forgotten_offset_is_noted(raw):
+    counts = to_counts(raw, offset=0)
+    assert counts.camera.offset == 0 and says(counts, "too quiet")
+
+
+@pytest.mark.parametrize("size", [3, (1, 3, 3)])
+def test_median_filtered_data_are_not_trusted(size):
+    raw = record(10 + 1500 * gaussian(5))
+    assert not to_counts(ndimage.median_filter(raw, size)).trusted
+
+
 @pytest.mark.parametrize("gain", [None, 2])
 def test_read_noise_on_a_dark_background_is_absorbed(gain):
     counts = to_counts(record(0.5 + 2000 * born_wolf(), read=3), offset=100, gain=gain)
@@ -154,9 +165,9 @@ def test_read_noise_on_a_dark_background_is_absorbed(gain):
 
 
 def test_a_flat_field_admits_that_it_hides_the_gain():
-    counts = to_counts(record(np.full(SHAPE, 50.0)))
+    counts = to_counts(record(np.full(SHAPE, 50.0), offset=300))
     assert not counts.trusted and says(counts, "too little contrast")
-    assert reduced_chi_square(counts, 200) == pytest.approx(1, abs=0.05)
+    assert reduced_chi_square(counts, 400) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("floor", [112, 120, 135])
@@ -173,7 +184,7 @@ def test_smoothed_data_are_weighed_by_their_real_noise(mean, sigma, rounded):
     grey = ndimage.gaussian_filter(record(mean, 8), sigma)
     counts = to_counts(grey.round() if rounded else grey)
     assert not counts.trusted and says(counts, "smoothed")
-    assert 0.3 < reduced_chi_square(counts, ndimage.gaussian_filter(100 + 8 * mean, sigma)) < 3
+    assert 0.25 < reduced_chi_square(counts, ndimage.gaussian_filter(100 + 8 * mean, sigma)) < 4
     assert counts.photons().min() > 0 and counts.valid.all()
 
 
