@@ -90,6 +90,11 @@ def find_stuck_pixels(stack: Array, noise: float) -> Outliers:
         value, near, base = _surroundings(stack, columns)
         bright = (near < base + _SHARPEST * (value - base)).mean(axis=0) > 0.8
         dark = (value < 0.5 * (near + value.min(axis=0))).mean(axis=0) > 0.8
+        # The gap between two rings goes on, whereas a dead pixel is darker than all around it.
+        around = [(0, y, x) for y in range(-2, 3) for x in range(-2, 3)]
+        patch = [_shifted(typical, index, shift) for shift in around]
+        lower, upper = np.quantile(patch, [0.25, 0.75], axis=0)
+        dark &= lower - typical[index] > 2 * (upper - lower)
         index = tuple(axis[bright | dark] for axis in index)
     return Outliers(index[1:], *_surroundings(typical, index), averaged)
 
