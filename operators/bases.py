@@ -7,21 +7,22 @@ import numpy as np
 import scipy.fft
 
 from splitpsf._checks import Array, Shape, one_of
+from splitpsf._threads import thread_count
 from splitpsf.errors import InputError
-from splitpsf.operators.separable import multiply_axes, multiply_axis
+from splitpsf.operators.axis_products import AxisProduct, multiply_axis
 
 # Threads cost more than they save on smaller arrays.
 _THREADED_SIZE = 1 << 17
 
 
-def prefers_matrix(length: int) -> bool:
+def _prefers_matrix(length: int) -> bool:
     """Say whether a matrix product beats an FFT along an axis of this length."""
     smooth = scipy.fft.next_fast_len(length, real=True) == length
-    return length <= (160 if smooth else 512)
+    return length <= (160 if smooth else 600)
 
 
 def _workers(array: Array) -> int:
-    return -1 if array.size >= _THREADED_SIZE else 1
+    return thread_count() if array.size >= _THREADED_SIZE else 1
 
 
 @lru_cache(maxsize=32)
@@ -62,12 +63,13 @@ class CosineBasis(Basis):
     def _transform(self, array: Array, *, inverse: bool) -> Array:
         matrices = {}
         for axis in self.axes:
-            if prefers_matrix(self.shape[axis]):
+            if _prefers_matrix(self.shape[axis]):
                 matrix = _cosine_matrix(self.shape[axis], array.dtype)
                 matrices[axis] = matrix.T if inverse else matrix
-        if len(matrices) == len(self.shape) and array.size == np.prod(self.shape):
-            product = multiply_axes(list(matrices.values()), array.reshape(self.shape))
-            return product.reshape(array.shape)
+        if len(matrices) == len(self.shape):
+            product = AxisProduct(list(matrices.values()))
+            parts = [product(part) for part in array.reshape(-1, *self.shape)]
+            return (parts[0] if len(parts) == 1 else np.stack(parts)).reshape(array.shape)
         for axis, matrix in matrices.items():
             array = multiply_axis(matrix, array, axis)
         if long_axes := [axis for axis in self.axes if axis not in matrices]:

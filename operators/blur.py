@@ -6,13 +6,17 @@ from functools import cached_property, reduce
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
 from splitpsf._checks import Array, grid_shape, per_axis, positive
 from splitpsf.errors import InputError
+from splitpsf.operators.axis_products import AxisProduct
 from splitpsf.operators.base import ShapedOperator
-from splitpsf.operators.bases import CosineBasis, Structure, prefers_matrix
-from splitpsf.operators.separable import REACH, multiply_axes
+from splitpsf.operators.bases import CosineBasis, Structure
+from splitpsf.operators.separable import REACH
+
+_LONGEST_AXIS, _WIDEST_BAND = 1024, 250
 
 
 def _periodic_taps(length: int, sigma: float) -> Array:
@@ -69,23 +73,32 @@ class GaussianBlur(ShapedOperator):
 
     @property
     def structure(self) -> Structure:
+        # Given only the Gram matrix's eigenvalues, the engine applies the blur by its own product.
+        if self._banded is not None:
+            return Structure("dct", gram=self.spectrum**2)
         return Structure("dct", spectrum=self.spectrum)
 
-    def factors(self, axis: int, positions: Array) -> Array:
-        """Return, one a row, the blurred unit impulses at these voxels of an axis."""
-        taps, voxels = self._taps[axis], np.arange(self.dims[axis])
-        return taps[voxels - positions[:, None]] + taps[voxels + positions[:, None] + 1]
+    @cached_property
+    def _matrices(self) -> list[Array]:
+        """For each axis, a Toeplitz matrix plus the Hankel matrix of the mirror images."""
+        return [
+            scipy.linalg.toeplitz(taps[:n]) + scipy.linalg.hankel(taps[1 : n + 1], taps[n:])
+            for n, taps in zip(self.dims, self._taps)
+        ]
 
     @cached_property
-    def _matrices(self) -> list[Array] | None:
-        # The matrix costs one product an axis where the transform costs two.
-        if all(prefers_matrix(-(-length // 2)) for length in self.dims):
-            return [self.factors(axis, np.arange(length)) for axis, length in enumerate(self.dims)]
-        return None
+    def _banded(self) -> AxisProduct | None:
+        """The product by banded matrices, where that is cheaper than two transforms."""
+        if (
+            max(self.dims) > _LONGEST_AXIS
+            or np.minimum(2 * REACH * self.sigma, self.dims).max() > _WIDEST_BAND
+        ):
+            return None
+        return AxisProduct(self._matrices)
 
     def apply(self, x: Array) -> Array:
-        if self._matrices is not None:
-            return multiply_axes([matrix.astype(x.dtype, copy=False) for matrix in self._matrices], x)
+        if self._banded is not None:
+            return self._banded(x)
         basis = CosineBasis(self.dims)
         coefficients = basis.forward(x)
         coefficients *= self.spectrum
@@ -117,15 +130,19 @@ class GaussianDictionary(ShapedOperator):
         image = grid_shape(shape)
         self.sigmas = kernel_sizes(sigmas, len(image))
         self.blurs = [GaussianBlur(image, sigma, dtype=dtype) for sigma in self.sigmas]
+        self.lattice = [np.arange(length, dtype=float) for length in image]
         super().__init__((len(self.blurs), *image), image, dtype)
 
     @property
     def structure(self) -> Structure:
+        if len(self.blurs) == 1:
+            return self.blurs[0].structure
         return Structure("dct", spectrum=np.stack([blur.spectrum for blur in self.blurs]))
 
-    def factors(self, size: int, axis: int, positions: Array) -> Array:
-        """Return, one a row, the factors on an axis of the kernels at these indices."""
-        return self.blurs[size].factors(axis, positions)
+    @property
+    def factors(self) -> list[list[Array]]:
+        """For each size and axis, the matrix whose rows are the kernels' factors."""
+        return [blur._matrices for blur in self.blurs]
 
     def apply(self, x: Array) -> Array:
         return reduce(np.add, (blur.apply(part) for blur, part in zip(self.blurs, x)))

@@ -36,7 +36,9 @@ class Convolution(ShapedOperator):
     ) -> None:
         dims, samples = grid_shape(shape), finite("kernel", kernel)
         if samples.ndim != len(dims) or not samples.size:
-            raise InputError(f"kernel has shape {samples.shape}, but the image has {len(dims)} axes")
+            raise InputError(
+                f"kernel has shape {samples.shape}, but the image has {len(dims)} axes"
+            )
         super().__init__(dims, dims, dtype)
         padded = tuple(
             n if periodic else scipy.fft.next_fast_len(n + taps // 2, real=True)

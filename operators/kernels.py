@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from splitpsf._checks import Array, broadcast, finite, grid_shape, positive, positive_number
 from splitpsf.errors import InputError
+from splitpsf.operators.axis_products import AxisProduct
 from splitpsf.operators.base import ShapedOperator
 from splitpsf.operators.blur import kernel_sizes
-from splitpsf.operators.separable import gaussian_factors, gaussian_sum, multiply_axes
+from splitpsf.operators.separable import gaussian_factors, gaussian_sum
 
 
 class GaussianKernels(ShapedOperator):
@@ -82,26 +83,18 @@ class AnalogDictionary(ShapedOperator):
         self.lattice = [finite("lattice", coordinates) for coordinates in lattice]
         if len(self.lattice) != len(image) or any(c.ndim != 1 or not c.size for c in self.lattice):
             raise InputError(f"lattice must hold one list of centres for each of {len(image)} axes")
-        self._rows = [
+        self.factors = [
             [gaussian_factors(np.arange(n), c, s) for n, c, s in zip(image, self.lattice, sigma)]
             for sigma in self.sigmas
         ]
-        for rows in self._rows:
+        for rows in self.factors:
             rows[0] *= positive_number("scale", scale)
+        self._forward = [AxisProduct([row.T for row in rows]) for rows in self.factors]
+        self._adjoint = [AxisProduct(rows) for rows in self.factors]
         super().__init__((len(self.sigmas), *map(len, self.lattice)), image, dtype)
 
-    def factors(self, size: int, axis: int, positions: Array) -> Array:
-        """Return, one a row, the factors on an axis of the kernels at these indices."""
-        return self._rows[size][axis][positions]
-
     def apply(self, x: Array) -> Array:
-        images = (
-            multiply_axes([row.T.astype(x.dtype, copy=False) for row in rows], part)
-            for rows, part in zip(self._rows, x)
-        )
-        return reduce(np.add, images)
+        return reduce(np.add, (product(part) for product, part in zip(self._forward, x)))
 
     def apply_adjoint(self, y: Array) -> Array:
-        return np.stack(
-            [multiply_axes([r.astype(y.dtype, copy=False) for r in rows], y) for rows in self._rows]
-        )
+        return np.stack([product(y) for product in self._adjoint])

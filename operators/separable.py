@@ -1,4 +1,4 @@
-"""Products with one matrix an axis, and sums of separable kernels."""
+"""Sums of separable kernels on a grid."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from splitpsf._checks import Array, Shape
+from splitpsf.operators.axis_products import AxisProduct, multiply_axis, support
 
 # A Gaussian is cut at this many widths, where it is under 1e-12 of its peak. Smaller values
 # would only end as denormal numbers, which slow BLAS down.
@@ -21,34 +22,6 @@ def gaussian_factors(coordinates: Array, centers: Array, sigmas: Array | float) 
     values = np.exp(-0.5 * squares, where=squares < REACH**2, out=np.zeros_like(squares))
     values /= math.sqrt(2 * math.pi) * widths
     return values
-
-
-def multiply_axis(matrix: Array, array: Array, axis: int) -> Array:
-    """Multiply ``array`` by ``matrix`` along one axis."""
-    axis %= array.ndim
-    before, after = array.shape[:axis], array.shape[axis + 1 :]
-    if math.prod(after) == 1:
-        product = array.reshape(math.prod(before), matrix.shape[1]) @ matrix.T
-    else:
-        product = matrix @ array.reshape(math.prod(before), matrix.shape[1], math.prod(after))
-    return product.reshape(*before, len(matrix), *after)
-
-
-def multiply_axes(matrices: Sequence[Array], array: Array) -> Array:
-    """Multiply each axis of ``array`` by its own matrix."""
-    # Contracting the first axis and appending the result rotates the axes once round, and
-    # makes every product one large matrix product with no copy.
-    for matrix in matrices:
-        rest = array.shape[1:]
-        product = array.reshape(len(array), math.prod(rest)).T @ matrix.T
-        array = product.reshape(*rest, len(matrix))
-    return array
-
-
-def support(factors: Array) -> slice:
-    """Return the range of columns in which any row is not zero."""
-    columns = np.flatnonzero(factors.any(axis=0))
-    return slice(columns[0], columns[-1] + 1) if columns.size else slice(0, 0)
 
 
 class SeparableSum:
@@ -77,7 +50,7 @@ class SeparableSum:
         if self._on_lattice:
             core = np.zeros(self._core, weights.dtype)
             np.add.at(core, tuple(self.index), weights)
-            return multiply_axes([row.T.astype(weights.dtype) for row in self.rows], core)
+            return AxisProduct([row.T for row in self.rows])(core)
         total = np.zeros(self.shape, weights.dtype)
         for chosen, box, (first, *others) in self._chunks(weights.dtype):
             planes = others[0] * weights[chosen, None]
@@ -90,7 +63,7 @@ class SeparableSum:
     def project(self, image: Array) -> Array:
         """Return the inner product of ``image`` with each kernel."""
         if self._on_lattice:
-            core = multiply_axes([row.astype(image.dtype) for row in self.rows], image)
+            core = AxisProduct(self.rows)(image)
             return core[tuple(self.index)]
         products = np.zeros(len(self.index[0]), image.dtype)
         for chosen, box, (first, *others) in self._chunks(image.dtype):

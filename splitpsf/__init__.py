@@ -1,1 +1,17 @@
-"""Operator splitting for inverse problems, and PSF calibration."""
+"""Operator splitting for inverse problems, and PSF calibration from bead stacks."""
+
+from typing import TYPE_CHECKING
+
+from splitpsf._lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from splitpsf.engine import Term, solve
+    from splitpsf.functionals import Poisson, Prox
+
+__all__ = ["Poisson", "Prox", "Term", "solve"]
+__version__ = "0.1.0"
+__getattr__ = lazy_attributes(
+    __name__,
+    {"Poisson": "functionals", "Prox": "functionals", "Term": "engine", "solve": "engine"}
+    | {name: name for name in ("engine", "functionals", "io", "operators", "optics", "problems")},
+)

@@ -1,1 +1,21 @@
-"""Part of splitpsf."""
+"""Grids, cameras and PSF models. Lengths are in µm, and axes run z, y, x."""
+
+from splitpsf.optics.camera import Camera
+from splitpsf.optics.grid import Grid
+from splitpsf.optics.microscope import expected_counts, intensity, simulate
+from splitpsf.optics.mixture import Gaussian, GaussianMixture
+from splitpsf.optics.psf import PSF
+from splitpsf.optics.theory import BornWolf, theoretical_gaussian
+
+__all__ = [
+    "PSF",
+    "BornWolf",
+    "Camera",
+    "Gaussian",
+    "GaussianMixture",
+    "Grid",
+    "expected_counts",
+    "intensity",
+    "simulate",
+    "theoretical_gaussian",
+]

@@ -65,7 +65,9 @@ def test_spectrum_diagonalises_the_blur(shape, sigma):
     blur = GaussianBlur(x.shape, sigma)
     expected = scipy.ndimage.gaussian_filter(x, sigma, mode="reflect", truncate=9)
     np.testing.assert_allclose(blur @ x, expected, atol=1e-10)
-    np.testing.assert_allclose(scipy.fft.idctn(blur.spectrum * scipy.fft.dctn(x)), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        scipy.fft.idctn(blur.spectrum * scipy.fft.dctn(x)), expected, atol=1e-10
+    )
 
 
 @shapes

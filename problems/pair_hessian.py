@@ -1,0 +1,63 @@
+"""The deviance's Hessian on a small set of separable kernels."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from splitpsf._checks import Array
+from splitpsf._threads import thread_map
+from splitpsf.operators.axis_products import support
+from splitpsf.operators.separable import SeparableSum
+
+_PLANES = 24
+
+
+def overlapping_pairs(scaled_centers: Array, overlap: float) -> Array:
+    """Return the pairs i ≤ j of unit-width Gaussians whose correlation exceeds ``overlap``."""
+    radius = np.sqrt(-4 * np.log(overlap))
+    pairs = cKDTree(scaled_centers).query_pairs(radius, output_type="ndarray")
+    return np.hstack([pairs.T, np.tile(np.arange(len(scaled_centers)), (2, 1))])
+
+
+def pair_products(kernels: SeparableSum, weight: Array, pairs: Array) -> Array:
+    """Return ``Σ weight × kernel i × kernel j`` over the voxels, for each pair (i, j).
+
+    The product of two separable kernels is separable, and few pairs differ on any one axis. So
+    the first axis is summed once for each distinct product on it, which leaves a plane.
+    """
+    factors = [
+        _distinct(rows.astype(weight.dtype), index[pairs])
+        for rows, index in zip(kernels.rows, kernels.index)
+    ]
+    factors += [(np.ones((1, 1), weight.dtype), np.zeros(pairs.shape[1], int))] * (3 - weight.ndim)
+    (along_z, plane_of), (along_y, row_of), (along_x, column_of) = factors
+    order = np.argsort(plane_of.astype(np.min_scalar_type(len(along_z))), kind="stable")
+    ends = np.searchsorted(plane_of[order], np.arange(len(along_z) + 1))
+    row_of, column_of = row_of[order], column_of[order]
+    flat, products = weight.reshape(len(weight), -1), np.empty(len(order))
+
+    def fill(start: int) -> None:
+        group = along_z[start : start + _PLANES]
+        span = support(group)
+        planes = (group[:, span] @ flat[span]).reshape(-1, along_y.shape[1], along_x.shape[1])
+        for plane, first, last in zip(planes, ends[start:], ends[start + 1 :]):
+            lines = along_y.take(row_of[first:last], axis=0) @ plane
+            products[order[first:last]] = np.vecdot(
+                lines, along_x.take(column_of[first:last], axis=0)
+            )
+
+    thread_map(fill, range(0, len(along_z), _PLANES))
+    return products
+
+
+def _distinct(rows: Array, pairs: Array) -> tuple[Array, Array]:
+    """Return the distinct products of two rows, and which of them each pair has."""
+    keys = np.minimum(*pairs) * len(rows) + np.maximum(*pairs)
+    used = np.zeros(len(rows) ** 2, bool)
+    used[keys] = True
+    distinct = np.flatnonzero(used)
+    number = np.empty(len(used), np.int32)
+    number[distinct] = np.arange(len(distinct))
+    products = rows[distinct // len(rows)] * rows[distinct % len(rows)]
+    # Three such tails multiply to a denormal number, which is slow and adds nothing.
+    products[products < np.finfo(rows.dtype).tiny ** 0.3] = 0
+    return products, number[keys]

@@ -1,0 +1,118 @@
+"""Find, and verify, the basis in which an operator is diagonal."""
+
+import math
+import warnings
+from itertools import takewhile
+
+import numpy as np
+
+from splitpsf._checks import Array, Shape
+from splitpsf.engine.part import Part, noise
+from splitpsf.errors import SplitPSFWarning
+from splitpsf.operators.bases import BASES, Basis, Structure
+
+
+def couples_blocks(structure: Structure) -> bool:
+    """Say whether the operator sums several blocks of the unknown, as a dictionary does."""
+    return structure.spectrum is not None and len(structure.spectrum) > 1
+
+
+def gram_of(structure: Structure) -> Array:
+    """Return the eigenvalues of AᵀA, for each block on its own."""
+    return np.abs(structure.spectrum) ** 2 if structure.gram is None else structure.gram
+
+
+def diagonalise(parts: list[Part], shape: Shape) -> tuple[Basis, list[Structure]] | None:
+    """Return a basis in which the x-step is exact, and each operator's structure in it.
+
+    On success each part's norm is set, since the eigenvalues give it exactly.
+    """
+    for basis in _candidate_bases(parts, shape):
+        found = takewhile(bool, (structure_in(part, basis) for part in parts))
+        structures = [structure for structure in found if structure is not None]
+        if len(structures) < len(parts):
+            continue
+        grams, rows = list(map(gram_of, structures)), list(map(couples_blocks, structures))
+        if any(rows) and (
+            sum(rows) > 1 or np.min(sum(g for g, r in zip(grams, rows) if not r)) == 0
+        ):
+            continue
+        for part, gram, row in zip(parts, grams, rows):
+            part.norm = math.sqrt((gram.sum(axis=0) if row else gram).max()) or 1.0
+        return basis, structures
+    return None
+
+
+def _declared(part: Part) -> Structure | None:
+    """Return the structure that the term or its operator claims."""
+    claim = part.term.structure or getattr(part.operator, "structure", None)
+    return claim if isinstance(claim, Structure) else None
+
+
+def _candidate_bases(parts: list[Part], shape: Shape) -> list[Basis]:
+    """List the bases worth a probe, the declared ones first."""
+    claims = [claim for part in parts if (claim := _declared(part)) is not None]
+    # An operator onto a grid from several such grids is a row of blocks, diagonal on that grid.
+    grids = [part.shape for part in parts if part.shape == shape[1:]] + [shape]
+    if len(shape) == 1:
+        eigenvalues = [c.gram if c.spectrum is None else c.spectrum for c in claims]
+        grids += [np.shape(values) for values in eigenvalues if np.size(values) == shape[0]]
+    names = dict.fromkeys([claim.basis for claim in claims] + list(BASES))
+    return [BASES[name](grid) for name in names for grid in dict.fromkeys(grids)]
+
+
+def structure_in(part: Part, basis: Basis) -> Structure | None:
+    """Return the operator's verified eigenvalues in a basis, one leading entry for each block."""
+    if part.operator is None:
+        return Structure(basis.name, gram=np.ones(()))
+    claim = _declared(part)
+    if claim is not None and claim.basis == basis.name:
+        if (verified := _verified(part, basis, claim)) is not None:
+            return verified
+        if _fits(part, basis, claim) is not None and np.squeeze(
+            claim.gram if claim.spectrum is None else claim.spectrum
+        ).ndim <= len(basis.shape):
+            warnings.warn(
+                f"{part.name}: the operator does not have the {claim.basis!r} structure that is "
+                "declared for it, so the declaration is ignored.",
+                SplitPSFWarning,
+                stacklevel=6,
+            )
+    # A diagonal operator shows all its eigenvalues in its response to the sum of the basis.
+    grid = math.prod(basis.shape)
+    ones = basis.inverse(np.ones(basis.spectrum_shape)).ravel()
+    if part.size == grid:
+        spectrum = basis.forward(part.adjoint(ones).reshape(-1, *basis.shape)).conj()
+        if verified := _verified(part, basis, Structure(basis.name, spectrum=spectrum)):
+            return verified
+    response = part.adjoint(part.forward(np.tile(ones, math.prod(part.domain) // grid)))
+    gram = basis.forward(response.reshape(-1, *basis.shape)).real
+    gram[gram < part.precision**2 * gram.max()] = 0
+    return _verified(part, basis, Structure(basis.name, gram=gram))
+
+
+def _fits(part: Part, basis: Basis, claim: Structure) -> Array | None:
+    values = np.asarray(claim.gram if claim.spectrum is None else claim.spectrum)
+    blocks = math.prod(part.domain) // math.prod(basis.shape)
+    shape = (blocks, *basis.spectrum_shape)
+    if claim.spectrum is not None and part.size != math.prod(basis.shape):
+        return None
+    if values.size == math.prod(shape):
+        return values.reshape(shape)
+    return np.broadcast_to(values, shape) if values.shape in ((), basis.spectrum_shape) else None
+
+
+def _verified(part: Part, basis: Basis, claim: Structure) -> Structure | None:
+    values = _fits(part, basis, claim)
+    if values is None:
+        return None
+    x = noise(math.prod(part.domain), seed=1)
+    scaled = values * basis.forward(x.reshape(-1, *basis.shape))
+    if claim.spectrum is None:
+        actual, found = part.adjoint(part.forward(x)), Structure(basis.name, gram=values)
+    else:
+        actual, found = part.forward(x), Structure(basis.name, spectrum=values)
+        scaled = scaled.sum(axis=0)
+    # The largest error, since a wrong boundary shows in a few voxels only.
+    error = np.abs(basis.inverse(scaled).ravel() - actual).max()
+    return found if error <= part.precision * np.abs(actual).max() else None

@@ -1,0 +1,41 @@
+"""A regular grid of voxels."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from splitpsf._checks import Array, Shape, finite, grid_shape, per_axis, positive
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """A shape, and a voxel size in µm. The centre of voxel ``i`` lies at ``i × voxel size``."""
+
+    shape: Shape
+    voxel_size: tuple[float, ...]
+
+    def __init__(self, shape: int | Iterable[int], voxel_size: ArrayLike) -> None:
+        object.__setattr__(self, "shape", grid_shape(shape))
+        sizes = per_axis("voxel_size", positive("voxel_size", voxel_size), self.ndim)
+        object.__setattr__(self, "voxel_size", tuple(sizes.tolist()))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def voxel_volume(self) -> float:
+        return math.prod(self.voxel_size)
+
+    @property
+    def center(self) -> Array:
+        """The position of voxel ``n // 2``."""
+        return np.array(self.shape) // 2 * np.array(self.voxel_size)
+
+    def axes(self, origin: ArrayLike = 0.0) -> list[Array]:
+        """Return the coordinates of the voxels along each axis, measured from ``origin``."""
+        start = per_axis("position", finite("position", origin), self.ndim)
+        return [np.arange(n) * size - at for n, size, at in zip(self.shape, self.voxel_size, start)]

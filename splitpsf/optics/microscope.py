@@ -1,0 +1,78 @@
+"""The virtual microscope: point sources in, camera images out."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from splitpsf._checks import Array, broadcast, finite, non_negative
+from splitpsf.errors import InputError
+from splitpsf.optics.camera import Camera
+from splitpsf.optics.grid import Grid
+from splitpsf.optics.psf import PSF, as_points
+
+
+def intensity(
+    psf: PSF, targets: Grid | ArrayLike, positions: ArrayLike, photons: ArrayLike
+) -> Array:
+    """Return ``Σ photons × psf(target − position)`` on a grid, or at points ``(..., ndim)``.
+
+    For a mixture, many sources go through the fast Gauss transform. Its error is at most 1e-9
+    of what all sources would give if every kernel's peak fell on the target.
+    """
+    sources = as_points("positions", positions, psf.ndim).reshape(-1, psf.ndim)
+    weights = broadcast("photons", non_negative("photons", photons), (len(sources),))
+    if not isinstance(targets, Grid):
+        points = as_points("targets", targets, psf.ndim)
+        return psf.superpose(sources, weights, points.reshape(-1, psf.ndim)).reshape(
+            points.shape[:-1]
+        )
+    if targets.ndim != psf.ndim:
+        raise InputError(f"grid has {targets.ndim} axes, but the PSF has {psf.ndim}")
+    return psf.superpose(sources, weights, targets)
+
+
+def expected_counts(
+    psf: PSF,
+    grid: Grid,
+    positions: ArrayLike,
+    photons: ArrayLike,
+    *,
+    background: ArrayLike = 0.0,
+    peak_snr: float | None = None,
+) -> Array:
+    """Return each voxel's mean count, ``background + voxel volume × intensity``.
+
+    Parameters
+    ----------
+    positions
+        The sources in µm, of shape ``(sources, ndim)``.
+    peak_snr
+        If given, the exposure (sources and background alike) is scaled to this peak
+        signal-to-noise ratio in dB: ``10 log₁₀(highest mean² / average mean)``, the denominator
+        being the average variance of Poisson noise.
+    """
+    level = broadcast("background", non_negative("background", background), grid.shape)
+    mean = level + grid.voxel_volume * intensity(psf, grid, positions, photons)
+    if peak_snr is None:
+        return mean
+    if not mean.any():
+        raise InputError("peak_snr cannot be reached in an image with no light")
+    return mean * (10 ** (finite("peak_snr", peak_snr) / 10) * mean.mean() / mean.max() ** 2)
+
+
+def simulate(
+    psf: PSF,
+    grid: Grid,
+    positions: ArrayLike,
+    photons: ArrayLike,
+    *,
+    background: ArrayLike = 0.0,
+    peak_snr: float | None = None,
+    camera: Camera | None = None,
+    seed: int | np.random.SeedSequence = 0,
+) -> Array:
+    """Draw Poisson counts about ``expected_counts``; with a camera, return its grey values."""
+    mean = expected_counts(psf, grid, positions, photons, background=background, peak_snr=peak_snr)
+    if mean.max() > 1e15:
+        raise InputError(f"photons and background give a mean count of {mean.max():g}: too bright")
+    counts = np.random.default_rng(seed).poisson(mean)
+    return counts if camera is None else camera.to_grey(counts)
