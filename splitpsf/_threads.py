@@ -65,7 +65,18 @@ def serial_blas() -> Iterator[None]:
 def thread_count() -> int:
     """Return the number of threads that we may use."""
     with serial_blas():
-        return _shared.threads
+        return 1 if getattr(_shared.local, "inside", False) else _shared.threads
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep all work that the calling thread starts on that thread."""
+    before, _shared.local.inside = getattr(_shared.local, "inside", False), True
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _shared.local.inside = before
 
 
 def thread_map(function: Callable[[_Item], _Answer], items: Sequence[_Item]) -> list[_Answer]:
@@ -76,13 +87,9 @@ def thread_map(function: Callable[[_Item], _Answer], items: Sequence[_Item]) -> 
     queue, errors = iter(range(len(items))), np.geterr()
 
     def work() -> None:
-        _shared.local.inside = True
-        try:
-            with np.errstate(**errors):
-                for index in queue:
-                    answers[index] = function(items[index])
-        finally:
-            _shared.local.inside = False
+        with one_thread(), np.errstate(**errors):
+            for index in queue:
+                answers[index] = function(items[index])
 
     with serial_blas():
         others = [_shared.pool.submit(work) for _ in range(min(_shared.threads, len(items)) - 1)]

@@ -1,0 +1,70 @@
+"""The Fisher matrix of a Gaussian mixture, at a small part of the exact one's cost.
+
+Every derivative of a kernel is separable. If each voxel's information is replaced by its mean over
+a cell of a tensor grid, the sums over voxels split by axis. The matrix stays positive
+semi-definite, and as it only shapes the steps, the optimum is not changed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from splitpsf._checks import Array
+from splitpsf._threads import thread_map
+from splitpsf.operators.axis_products import multiply_axis
+
+# For each of a kernel's seven parameters, the factor on each axis: 0 is the Gaussian itself, 1 its
+# derivative in the centre and 2 that in the log width.
+VARIANTS = np.vstack([np.zeros(3, int), np.eye(3, dtype=int), 2 * np.eye(3, dtype=int)])
+_PAIRED = (3 * VARIANTS[:, None] + VARIANTS).reshape(49, 3).T
+_PAIRS_AT_ONCE = 128
+
+
+def cell_starts(offsets: Array, core: float) -> Array:
+    """Cut an axis into cells that are a voxel or so at the core, and grow away from it."""
+    labels = np.round(2.2 * np.arcsinh(offsets / (1.7 * max(core, 1.0))))
+    return np.flatnonzero(np.diff(labels, prepend=-np.inf))
+
+
+def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[Array]) -> Array:
+    """Return ``Jᵀ diag(information) J`` for unit-weight kernels, and last for a flat level."""
+    for axis, starts in enumerate(cells):
+        member = (
+            np.searchsorted(starts, np.arange(information.shape[axis]), "right") - 1
+            == np.arange(len(starts))[:, None]
+        )
+        information = multiply_axis(member / member.sum(axis=1, keepdims=True), information, axis)
+    scale = float(information.max())
+    information = information / np.float32(scale)
+    flat = np.float32([[[1], [0], [0]]])
+    factors = [np.concatenate([f, np.broadcast_to(flat, (1, *f.shape[1:]))]) for f in factors]
+    count = len(factors[0])
+    overlap = np.ones((count, count))
+    for factor in factors:
+        unit = factor[:, 0] / (np.linalg.norm(factor[:, 0], axis=1, keepdims=True) + 1e-20)
+        overlap *= unit @ unit.T
+    overlap[:, -1] = 1
+    first, second = np.nonzero(np.triu(overlap > 1e-6))
+    sums = [
+        np.searchsorted(s, np.arange(f.shape[2]), "right")[:, None] - 1 == np.arange(len(s))
+        for s, f in zip(cells, factors)
+    ]
+    blocks = np.zeros((count, 7, count, 7))
+
+    def fill(start: int) -> None:
+        i, j = first[start : start + _PAIRS_AT_ONCE], second[start : start + _PAIRS_AT_ONCE]
+        z, y, x = (
+            (
+                (f[i, :, None] * f[j, None]).reshape(9 * len(i), -1) @ member.astype(np.float32)
+            ).reshape(len(i), 9, -1)
+            for f, member in zip(factors, sums)
+        )
+        planes = z.reshape(9 * len(i), -1) @ information.reshape(len(information), -1)
+        lines = x @ planes.reshape(len(i), -1, x.shape[2]).swapaxes(1, 2)
+        chosen = lines.reshape(len(i), 81, -1)[:, 9 * _PAIRED[2] + _PAIRED[0]]
+        block = np.einsum("pqc,pqc->pq", chosen, y[:, _PAIRED[1]]).reshape(-1, 7, 7)
+        blocks[j, :, i] = block.swapaxes(1, 2)
+        blocks[i, :, j] = block
+
+    thread_map(fill, range(0, len(first), _PAIRS_AT_ONCE))
+    return scale * blocks.reshape(7 * count, -1)[:-6, :-6]
