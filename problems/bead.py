@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -86,6 +87,38 @@ class Bead:
 
     def deviance(self, psf: PSF) -> float:
         return self.poisson.of_mean(self.mean(psf))
+
+
+@dataclass(frozen=True, eq=False)
+class PSFFit:
+    """A mixture, and the beads with the positions, photons and backgrounds that go with it.
+
+    Attributes
+    ----------
+    frontier
+        The number of kernels and the deviance of each model that the fit passed on its way.
+    penalty
+        The L1 penalty that chose the kernels, if the paper's method did.
+    """
+
+    psf: GaussianMixture
+    beads: tuple[Bead, ...]
+    frontier: tuple[tuple[int, float], ...] = ()
+    penalty: float | None = None
+
+    @cached_property
+    def deviance(self) -> float:
+        return sum(bead.deviance(self.psf) for bead in self.beads)
+
+
+def rescaled(beads: Sequence[Bead], weights: Array, centers: Array, sigmas: Array) -> PSFFit:
+    """Normalise weights that are photons of all beads together, and move their sum to the beads."""
+    kept = weights > 1e-9 * weights.max(initial=0)
+    if not kept.any():
+        raise InputError("no kernel is left: lower the penalty, or check the background")
+    factor = weights[kept].sum() / sum(bead.photons for bead in beads)
+    psf = GaussianMixture(weights[kept], centers[kept], sigmas[kept])
+    return PSFFit(psf, tuple(replace(bead, photons=float(bead.photons * factor)) for bead in beads))
 
 
 def pool(beads: Sequence[Bead], most: int = _MOST_POOLS) -> list[Bead]:
