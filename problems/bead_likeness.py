@@ -72,6 +72,8 @@ def outliers(spots: Sequence[Spot], peers: Array, fwhm: Array) -> tuple[Array, A
     photons -= np.median(photons[peers])
     spread = 1.48 * np.median(np.abs(photons[peers]))
     bright = photons > (max(np.log(1.7), 4 * spread) if count >= 6 else np.log(5))
+    # Twice the light and a slight stretch together betray two beads that touch.
+    bright |= (photons > np.log(1.6)) & (widths > np.maximum(limit / 2, 3 * errors)).any(axis=1)
 
     template = np.ma.median(np.ma.masked_invalid(stamps[peers]), axis=0).filled(np.nan)
     margin = 5 * np.hypot(stamp_errors, np.median(stamp_errors[peers], axis=0) / peers.sum() ** 0.5)

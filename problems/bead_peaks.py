@@ -166,7 +166,20 @@ def _level_peaks(
         good &= (drops.min(axis=0) > 0.9 * threshold * unit) & (mixed > threshold * unit)
     around = np.mean([values[:, y, x] + values[:, 2 - y, 2 - x] for y, x in lines], axis=0) / 2
     errors = unit * np.sqrt(variance * values[:, 1, 1])
-    return index[good], (values[:, 1, 1] - around)[good], errors[good]
+    contrasts = values[:, 1, 1] - around
+    faint = np.flatnonzero(good & (contrasts < 0.1 * around))
+    if len(level) >= 7:
+        good[faint] = _usual_contrast(level, index[faint]) < 0.4 * contrasts[faint]
+    return index[good], contrasts[good], errors[good]
+
+
+def _usual_contrast(level: Array, index: Array) -> Array:
+    """Return each pixel's median contrast over z, which only dust and shading raise."""
+    contrasts = []
+    for plane in np.linspace(0, len(level) - 1, 7).astype(int):
+        values = _ring(level[plane, None], index * [0, 1, 1])
+        contrasts.append(values[:, 1, 1] - values.mean(axis=(1, 2)))
+    return np.median(contrasts, axis=0)
 
 
 def _maxima(level: Array, index: Array) -> Array:

@@ -13,7 +13,7 @@ __all__ = ["bead_profiles", "measure_fwhm"]
 
 _LOBES = 4
 _WANTED_SIGNAL_TO_NOISE = 80.0
-_MOST_AVERAGING = 0.3
+_MOST_AVERAGING = 0.25
 
 
 class Core(NamedTuple):
@@ -31,7 +31,7 @@ def measure_fwhm(bead: Bead) -> Array:
     sub-voxel centre by band-limited (Lanczos) interpolation. The FWHM is the distance between the
     two points nearest the peak at which the profile falls to half of it; no model is fitted. If
     the bead is noisy, each profile is averaged across the other axes with Gaussian weights of at
-    most 0.3 FWHM standard deviation, and is freed of detail finer than a diffraction-limited spot
+    most 0.25 FWHM standard deviation, and is freed of detail finer than a diffraction-limited spot
     of that width can hold. Masked voxels are filled in from those around them. The bead's own
     diameter is not removed.
     """
@@ -128,7 +128,7 @@ def _smoothing(
     """Return the resolution along each axis and the averaging across it, both in voxels."""
     spanned = widths[np.array(shape) > 1]
     ratio = max(height, 0) / math.sqrt(max(height, 0) + background + 1e-9)
-    for share in np.linspace(0, _MOST_AVERAGING, 7):
+    for share in np.linspace(0, _MOST_AVERAGING, 6):
         # At 2.2 samples a FWHM, a diffraction-limited spot still loses nothing.
         samples = 5 - 2.8 * share / _MOST_AVERAGING
         across = np.sort(np.hypot(1, 3.54 * share * spanned))[:-1].prod()

@@ -4,8 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from splitpsf._checks import Array
 from splitpsf.problems.bead_peaks import find_peaks, read_box, volume_shape
@@ -16,7 +14,6 @@ from splitpsf.problems.counts import Counts
 CONE_SLOPE = 3.5
 MOST_SPOTS = 3000
 _MOST_FAILURES = 500
-_LOBE_DISTANCE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +28,8 @@ class Spot:
         The stack's noise as a multiple of Poisson noise.
     lobe
         The offset of the PSF's second lobe, or zeros.
+    twin
+        The offset of a peak that counts as part of this spot but is nearly as bright, or zeros.
     """
 
     counts: Counts = field(repr=False)
@@ -42,6 +41,7 @@ class Spot:
     noise: float
     saturated: bool
     lobe: Array = field(default_factory=lambda: np.zeros(3))
+    twin: Array = field(default_factory=lambda: np.zeros(3))
 
     @property
     def shape(self) -> Array:
@@ -49,6 +49,12 @@ class Spot:
 
     def box(self, reach: Array) -> tuple[slice, ...]:
         return _box(self.center, reach, self.shape)
+
+    def moved(self, offset: Array) -> "Spot":
+        """Return the spot measured again, around another of its peaks."""
+        bins = np.maximum(self.extent / 3, 1)
+        other = _measure(self.counts, self.center + offset, bins, self.noise)
+        return replace(other, lobe=self.lobe, saturated=self.saturated) if other else self
 
     def offsets(self, box: tuple[slice, ...]) -> list[Array]:
         """Return the offsets of a box's voxels from the centre, along each axis."""
@@ -58,7 +64,9 @@ class Spot:
 def find_spots(counts: Counts) -> list[Spot]:
     """Measure peaks from the strongest down, skipping those that a stronger spot explains."""
     peaks, noise = find_peaks(counts)
-    explained = np.zeros(len(peaks.contrasts))
+    # How much of each peak the spots so far may have caused, and which of them most.
+    explained, largest = np.zeros((2, len(peaks.contrasts)))
+    parents = np.zeros(len(explained), int)
     spots: list[Spot] = []
     failures = 0
     for index, (center, contrast, error, bins) in enumerate(zip(*peaks)):
@@ -67,46 +75,24 @@ def find_spots(counts: Counts) -> list[Spot]:
         if explained[index] and contrast < explained[index] + 3 * error:
             continue
         spot = _measure(counts, center, bins, noise)
-        if spot is None or _repeats(spot, spots):
+        in_halo = contrast < 10 * largest[index]
+        if not spot or _repeats(spot, spots) or (in_halo and _is_arc(spot, spots[parents[index]])):
             failures += 1
             continue
-        spots.append(spot)
         offsets = np.maximum(np.abs(peaks.centers - spot.center) - (peaks.bins - 1) / 2, 0)
         strength = max(contrast, 0.5 * spot.height) * (3 if spot.saturated else 1)
-        explained += strength * _lobe_bound(offsets / spot.extent)
+        bound = strength * _lobe_bound(offsets / spot.extent)
+        apart = np.linalg.norm(offsets / spot.extent, axis=1) > 0.9
+        twins = np.flatnonzero(
+            apart & (0.7 * contrast < peaks.contrasts) & (peaks.contrasts < bound)
+        )
+        spots.append(
+            replace(spot, twin=peaks.centers[twins[0]] - spot.center) if twins.size else spot
+        )
+        explained += bound
+        parents[bound > largest] = len(spots) - 1
+        largest = np.maximum(largest, bound)
     return spots
-
-
-def join_lobes(fields: list[list[Spot]], fwhm: Array) -> list[list[Spot]]:
-    """Make one spot of each pair, if most spots of all stacks come in pairs of the same offset."""
-    spots = [spot for spots in fields for spot in spots]
-    if len(spots) < 2:
-        return fields
-    centers = np.array([spot.center for spot in spots])
-    heights = np.array([spot.height for spot in spots])
-    homes = np.repeat(np.arange(len(fields)), [len(spots) for spots in fields])
-    # A fourth coordinate keeps the stacks apart.
-    points = np.column_stack([centers / fwhm, 10 * _LOBE_DISTANCE * homes])
-    distances, nearest = KDTree(points).query(points, k=3)
-    partner = nearest[:, 1]
-    offsets = centers[partner] - centers
-    paired = (distances[:, 1] < _LOBE_DISTANCE) & (distances[:, 2] > 1.2 * distances[:, 1])
-    paired &= (partner[partner] == np.arange(len(spots))) & (heights > 0.1 * heights[partner])
-    starts = np.flatnonzero(paired & paired[partner])
-    if not starts.size:
-        return fields
-    weights = np.sqrt(heights)
-    alike = cdist(offsets[starts] / fwhm, offsets[starts] / fwhm) < 0.6
-    # Of the two directions, the one that starts from the brighter lobes wins.
-    first = starts[alike[(alike @ weights[starts]).argmax()]]
-    if weights[first].sum() + weights[partner[first]].sum() < 0.65 * weights.sum():
-        return fields
-    lobe = np.median(offsets[first], axis=0)
-    joined: list[list[Spot]] = [[] for _ in fields]
-    for index in np.setdiff1d(np.arange(len(spots)), partner[first]):
-        saturated = spots[index].saturated or (index in first and spots[partner[index]].saturated)
-        joined[homes[index]].append(replace(spots[index], lobe=lobe, saturated=saturated))
-    return joined
 
 
 def defocuses(spot: Spot) -> bool:
@@ -123,7 +109,8 @@ def defocuses(spot: Spot) -> bool:
 def quiet_level(values: Array) -> float:
     """Return the mean without bright outliers. A median of few photons would be biased."""
     low, middle = np.quantile(values, [0.16, 0.5])
-    return float(values[values <= middle + 4 * max(middle - low, 1)].mean(dtype=float))
+    spread = max(middle - low, np.sqrt(middle + 1))
+    return float(values[values <= middle + 5 * spread].mean(dtype=float))
 
 
 def _box(center: Array, reach: Array, shape: Array) -> tuple[slice, ...]:
@@ -139,6 +126,12 @@ def _lobe_bound(offsets: Array) -> Array:
     rings = outside / (radius**2 + 2 * depth**2)
     axial = np.where(radius < 1, 2 / np.maximum(depth, 1), 0)
     return np.maximum(np.minimum(rings, 1), axial)
+
+
+def _is_arc(spot: Spot, parent: Spot) -> bool:
+    """Tell a piece of a brighter spot's ring, long and flat, from a bead beside it."""
+    ratios = spot.fwhm / parent.extent
+    return bool(spot.height < 0.5 * parent.height and (ratios[0] < 0.4 or (ratios[1:] > 1.8).any()))
 
 
 def _repeats(spot: Spot, spots: list[Spot]) -> bool:
@@ -172,10 +165,15 @@ def _measure(counts: Counts, center: Array, bins: Array, noise: float) -> Spot |
         reach = np.maximum(reach, 1.2 * wanted)
     if np.isnan(core.fwhm[0]):
         extent[0] = max(np.count_nonzero(_column(excess, core.center) > core.height / 2), 3)
+    if np.isnan(core.fwhm[1:]).sum() == 1:
+        extent[1:] = np.where(shape[1:] > 1, np.nanmax(core.fwhm[1:]), extent[1:])
     at_border = np.minimum(center, shape - 1 - center) < 2 * extent
     if core.height <= 0 or (np.isnan(core.fwhm) & ~at_border)[1:].any():
         return None
-    if not _is_compact(excess, core.center, extent):
+    # Dust and shading leave faint bumps in the background, alike in every plane.
+    if shape[0] > 1 and np.isnan(core.fwhm[0]) and core.height < 0.15 * background:
+        return None
+    if not _is_compact(excess, core.center, extent, noise * np.sqrt(background)):
         return None
     saturated = counts.saturated.reshape(shape)[_box(center, 0.6 * extent, shape)].any()
     return Spot(counts, center, core.fwhm, extent, core.height, background, noise, bool(saturated))
@@ -185,17 +183,22 @@ def _column(excess: Array, center: Array) -> Array:
     return excess[:, round(center[1]), round(center[2])]
 
 
-def _is_compact(excess: Array, center: Array, extent: Array) -> bool:
-    """Tell a spot from a single warm pixel, and from a point on a ridge or a ring."""
-    plane = excess[_box(center, extent / 4, np.array(excess.shape))[0]].mean(axis=0)
+def _is_compact(excess: Array, center: Array, extent: Array, noise: float) -> bool:
+    """Tell a spot from warm pixels, and from a point on a ridge or a ring."""
+    planes = excess[_box(center, 0.4 * extent - 0.5, np.array(excess.shape))[0]]
+    plane = planes.mean(axis=0)
     near = plane[_box(center[1:], np.ones(2), np.array(plane.shape))]
-    if near.sum() < (1.5 if near.size == 9 else 1.2) * near.max():
+    error = noise * np.sqrt((near.size - 1) / len(planes))
+    if near.sum() - near.max() < max((0.5 if near.size == 9 else 0.2) * near.max(), 3 * error):
         return False
-    plane = ndimage.gaussian_filter(plane, extent[1:] / 5)
+    for line in (near.sum(axis=0), near.sum(axis=1)):
+        if len(line) > 1 and line.sum() < 1.2 * line.max():
+            return False
     if min(plane.shape) == 1:
         return True
+    plane = ndimage.gaussian_filter(plane, extent[1:] / 5)
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     circle = center[1:, None] + 1.3 * extent[1:, None] * [np.sin(angles), np.cos(angles)]
-    ring = ndimage.map_coordinates(plane, circle, order=1)
+    ring = ndimage.map_coordinates(plane, circle, order=1, cval=np.nan)
     top = plane[round(center[1]), round(center[2])]
-    return bool(np.minimum(ring[:12], ring[12:]).max() < 0.6 * top)
+    return not (np.fmin(ring[:12], ring[12:]) > 0.6 * top).any()

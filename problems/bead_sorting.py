@@ -11,8 +11,9 @@ from splitpsf._checks import Array, non_negative, one_of, per_axis, positive, po
 from splitpsf.errors import InputError
 from splitpsf.problems.bead import Bead
 from splitpsf.problems.bead_likeness import core_photons, outliers, typical, typical_fwhm
+from splitpsf.problems.bead_lobes import align_twins, join_lobes
 from splitpsf.problems.bead_profiles import measure_fwhm
-from splitpsf.problems.bead_search import MOST_SPOTS, Spot, defocuses, find_spots, join_lobes
+from splitpsf.problems.bead_search import MOST_SPOTS, Spot, defocuses, find_spots
 from splitpsf.problems.bead_windows import CORE, Footprint, fits_whole
 from splitpsf.problems.counts import Counts
 
@@ -135,7 +136,8 @@ def select_beads(
         box = spot.box(spot.shape if whole else reach)
         # Single precision halves the memory of a field's many windows.
         counts = spot.counts.photons(box[-ndim:], np.float32 if len(used) > 1 else np.float64)
-        mask = footprint.mask(spot, [s for s in fields[homes[index]] if s is not spot], box)
+        others = [other for other in fields[homes[index]] if other is not spot]
+        mask, background = footprint.survey(spot, others, box, counts[(None,) * (3 - ndim)])
         origin = np.array([part.start for part in box])
         windows[index] = (
             tuple(origin[-ndim:].tolist()),
@@ -144,7 +146,7 @@ def select_beads(
                 size[-ndim:],
                 position=((spot.center - origin) * size)[-ndim:],
                 photons=photons[index],
-                background=footprint.background(spot, box, counts.reshape(mask.shape), mask),
+                background=background,
                 mask=mask.reshape(counts.shape),
                 diameter=diameter,
             ),
@@ -201,7 +203,7 @@ def _search(stacks: Sequence[Counts]) -> tuple[list[list[Spot]], Array, list[str
             notes.append(f"Only the {MOST_SPOTS:,} brightest spots of {name} were examined.")
     spots = [spot for field in fields for spot in field]
     fwhm = typical_fwhm([spot for spot in spots if not spot.saturated] or spots)
-    fields = join_lobes(fields, fwhm)
+    fields = align_twins(join_lobes(fields, fwhm), fwhm)
     if any(spot.lobe.any() for field in fields for spot in field):
         notes.append(
             "The spots come in pairs, and each pair is taken as one bead with a double-lobed PSF. "

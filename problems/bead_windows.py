@@ -31,15 +31,15 @@ class Footprint:
         """Measure the cone on the light beside the axis, some way out of focus."""
         strengths = []
         for spot in sorted(spots, key=lambda spot: -spot.height)[:30]:
-            box = spot.box(fwhm * [2.2, 2.5, 2.5])
+            box = spot.box(fwhm * [2.2, 3.5, 3.5])
             z, y, x = (offsets / width for offsets, width in zip(spot.offsets(box), fwhm))
             radius = np.hypot(y[:, None], x)
-            planes, ring = np.abs(z) > 1.25, (radius > 1.2) & (radius < 2.5)
+            planes, ring = np.abs(z) > 1.25, (radius > 2.2) & (radius < 3.5)
             if planes.any() and ring.any():
                 light = read_box(spot.counts, box)[planes][:, ring].mean() - spot.background
                 strengths.append(light / (spot.height * np.mean(0.033 / z[planes] ** 2)))
         cone = float(np.median(strengths)) if strengths else 1.0
-        return cls(fwhm, min(cone, 3.0) if cone > 0.3 else 0.0)
+        return cls(fwhm, min(cone, 3.0) if cone > 0.5 else 0.0)
 
     def light(self, z: Array, y: Array, x: Array) -> Array:
         """Return the light at these offsets in voxels, as a share of the peak."""
@@ -94,43 +94,44 @@ class Footprint:
             reach = np.maximum(0.95 * reach, least)
         return reach
 
-    def mask(self, spot: Spot, others: Sequence[Spot], box: tuple[slice, ...]) -> Array:
-        """Return the voxels of a window that are invalid or that other spots light up."""
+    def survey(
+        self, spot: Spot, others: Sequence[Spot], box: tuple[slice, ...], photons: Array
+    ) -> tuple[Array, float]:
+        """Return the mask of a window (invalid, or lit by other spots), and its background."""
         mask = ~spot.counts.valid.reshape(spot.shape)[box]
-        if not others:
-            return mask
-        offsets = spot.offsets(box)
-        z, y, x = np.ix_(*offsets)
-        centers, heights = _sources(others)
-        centers = centers - spot.center
-        noise = spot.noise * np.sqrt(spot.background + 1)
-        # No voxel gets more of a spot's light than the one that is nearest in radius.
-        gaps = centers - np.clip(centers, [o[0] for o in offsets], [o[-1] for o in offsets])
-        most = self.light(z[:, 0] - centers[:, 0], gaps[:, 1], gaps[:, 2]).max(axis=0) * heights
-        foreign = np.zeros(mask.shape, np.float32)
-        for index in np.flatnonzero(most > 0.2 * noise):
-            at = centers[index]
-            foreign += np.float32(heights[index]) * self.light(z - at[0], y - at[1], x - at[2])
-        if not foreign.any():
-            return mask
-        lit = foreign > np.maximum(0.5 * noise, 0.3 * spot.height * self.light(z, y, x))
-        for at in (np.zeros(3), spot.lobe):
-            scaled = [(o - c) / w for o, c, w in zip((z, y, x), at, self.fwhm)]
-            lit &= scaled[0] ** 2 + (scaled[1] ** 2 + scaled[2] ** 2) > 0.8**2
-        return mask | lit
+        axes = np.ix_(*spot.offsets(box))
+        noise = spot.noise * float(np.sqrt(spot.background + 1))
+        own = self._shine([spot], spot.center, axes, 0)
+        foreign = self._shine(others, spot.center, axes, 0.2 * noise)
 
-    def background(self, spot: Spot, box: tuple[slice, ...], photons: Array, mask: Array) -> float:
-        """Return the level of the window where the bead's own light is faintest."""
-        stride = (slice(None, None, 2 if photons.size > 100_000 else 1),) * 3
-        z, y, x = np.ix_(*(offsets[stride[0]] for offsets in spot.offsets(box)))
-        depth, radius = z / self.fwhm[0], np.hypot(y / self.fwhm[1], x / self.fwhm[2])
-        clearance = radius - CONE_SLOPE * abs(depth) if self.cone else np.hypot(radius, depth)
-        valid = ~mask[stride]
-        clearance, values = clearance[valid], photons[stride][valid]
+        # The background shows where the least light falls, and failing that, farthest out.
+        sample = (slice(None, None, 2 if photons.size > 100_000 else 1),) * 3
+        distances = sum((offsets[sample] / width) ** 2 for offsets, width in zip(axes, self.fwhm))
+        light = (own[sample] + foreign[sample] + 1e-3 / (1 + distances))[~mask[sample]]
         level = spot.background
-        if values.size > 20:
-            level = quiet_level(values[clearance >= np.quantile(clearance, 0.9)])
-        return max(level, 1e-3, 1e-6 * spot.height)
+        if light.size > 20:
+            level = quiet_level(photons[sample][~mask[sample]][light <= np.quantile(light, 0.1)])
+
+        lit = foreign > np.maximum(0.5 * noise, 0.3 * own)
+        mask |= lit & (own < 0.2 * spot.height)
+        return mask, max(level, 1e-3, 1e-6 * spot.height)
+
+    def _shine(
+        self, spots: Sequence[Spot], origin: Array, axes: Sequence[Array], least: float
+    ) -> Array:
+        """Sum, on a grid about ``origin``, the light of the spots that exceed ``least`` on it."""
+        z, y, x = axes
+        total = np.zeros((z.size, y.size, x.size), np.float32)
+        if not spots:
+            return total
+        centers, heights = _sources(spots)
+        centers = centers - origin
+        # In each plane, the voxel that is nearest to a spot gets most of its light.
+        gaps = centers - np.clip(centers, [a.min() for a in axes], [a.max() for a in axes])
+        most = self.light(z[:, 0] - centers[:, 0], gaps[:, 1], gaps[:, 2]).max(axis=0) * heights
+        for at, height in zip(centers[most > least], heights[most > least]):
+            total += np.float32(height) * self.light(z - at[0], y - at[1], x - at[2])
+        return total
 
 
 def fits_whole(spot: Spot) -> bool:
