@@ -96,19 +96,24 @@ class PSFFit:
     Attributes
     ----------
     frontier
-        The number of kernels and the deviance of each model that the fit passed on its way.
+        Each mixture that the fit passed on its way, with its deviance, smallest first.
     penalty
         The L1 penalty that chose the kernels, if the paper's method did.
     """
 
     psf: GaussianMixture
     beads: tuple[Bead, ...]
-    frontier: tuple[tuple[int, float], ...] = ()
+    frontier: tuple[tuple[GaussianMixture, float], ...] = ()
     penalty: float | None = None
 
     @cached_property
     def deviance(self) -> float:
         return sum(bead.deviance(self.psf) for bead in self.beads)
+
+    def on(self, beads: Sequence[Bead]) -> "PSFFit":
+        """Carry a fit to pooled beads over to the beads that were pooled."""
+        photons = sum(bead.photons for bead in self.beads)
+        return rescaled(beads, self.psf.weights * photons, self.psf.centers, self.psf.sigmas)
 
 
 def rescaled(beads: Sequence[Bead], weights: Array, centers: Array, sigmas: Array) -> PSFFit:

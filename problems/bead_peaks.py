@@ -46,6 +46,8 @@ def find_peaks(counts: Counts) -> tuple[Peaks, float]:
         level[slab] = read_box(counts, (slab, slice(None), slice(None)))
     # Noise alone exceeds this many standard deviations in under one stack of a hundred.
     threshold = math.sqrt(2 * math.log(level.size + 1000)) + 0.7
+    # Noise that is not Poisson may have longer tails.
+    threshold *= 1 if counts.trusted else 1.5
     _smooth_planes(level)
     found, bins, noises = [], np.ones(3, int), []
     while True:
@@ -56,7 +58,7 @@ def find_peaks(counts: Counts) -> tuple[Peaks, float]:
         # The variance of a smoothed, binned voxel, over that of one voxel.
         variance = 0.375 ** sum(length > 1 for length in shape) / bins.prod()
         noise = _noise(level, variance)
-        noises.append(min(max(noise, 1), 2) if counts.trusted else max(noise, 0.5))
+        noises.append(float(np.clip(noise, 1, 2 if counts.trusted else np.inf)))
         index, contrasts, errors = _level_peaks(level, variance, noises[-1], threshold)
         centers = index * bins + (bins - 1) / 2
         found.append((centers, contrasts, errors, np.tile(bins, (len(index), 1))))
@@ -164,6 +166,7 @@ def _level_peaks(
         # A stripe or an edge does not drop along itself, and rows plus columns cancel in `mixed`.
         mixed = drops[0] + drops[1] - (drops[2] + drops[3]) / 2
         good &= (drops.min(axis=0) > 0.9 * threshold * unit) & (mixed > threshold * unit)
+        good &= mixed > np.minimum(1.5 * threshold * unit, 0.85 * drops.mean(axis=0))
     around = np.mean([values[:, y, x] + values[:, 2 - y, 2 - x] for y, x in lines], axis=0) / 2
     errors = unit * np.sqrt(variance * values[:, 1, 1])
     contrasts = values[:, 1, 1] - around

@@ -131,7 +131,8 @@ def _lobe_bound(offsets: Array) -> Array:
 def _is_arc(spot: Spot, parent: Spot) -> bool:
     """Tell a piece of a brighter spot's ring, long and flat, from a bead beside it."""
     ratios = spot.fwhm / parent.extent
-    return bool(spot.height < 0.5 * parent.height and (ratios[0] < 0.4 or (ratios[1:] > 1.8).any()))
+    fainter = spot.height < 0.5 * parent.height
+    return bool((ratios[1:] > (1.8 if fainter else 2.5)).any() or (fainter and ratios[0] < 0.4))
 
 
 def _repeats(spot: Spot, spots: list[Spot]) -> bool:
@@ -164,7 +165,7 @@ def _measure(counts: Counts, center: Array, bins: Array, noise: float) -> Spot |
             break
         reach = np.maximum(reach, 1.2 * wanted)
     if np.isnan(core.fwhm[0]):
-        extent[0] = max(np.count_nonzero(_column(excess, core.center) > core.height / 2), 3)
+        extent[0] = max(int((_column(excess, core.center) > core.height / 2).sum()), 3)
     if np.isnan(core.fwhm[1:]).sum() == 1:
         extent[1:] = np.where(shape[1:] > 1, np.nanmax(core.fwhm[1:]), extent[1:])
     at_border = np.minimum(center, shape - 1 - center) < 2 * extent
@@ -175,6 +176,12 @@ def _measure(counts: Counts, center: Array, bins: Array, noise: float) -> Spot |
         return None
     if not _is_compact(excess, core.center, extent, noise * np.sqrt(background)):
         return None
+    # An axial lobe of a bead whose focus lies beyond the stack has a bright last plane beside it.
+    around = _box(core.center, extent * [3, 1.5, 1.5], np.array(excess.shape))
+    for end in {0, shape[0] - 1} & {around[0].start + start[0], around[0].stop + start[0] - 1}:
+        plane = ndimage.gaussian_filter(excess[end - start[0]][around[1:]], extent[1:] / 4)
+        if plane.max() > core.height or plane.mean() > 0.3 * core.height:
+            core.fwhm[0] = np.nan
     saturated = counts.saturated.reshape(shape)[_box(center, 0.6 * extent, shape)].any()
     return Spot(counts, center, core.fwhm, extent, core.height, background, noise, bool(saturated))
 

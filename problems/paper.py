@@ -58,27 +58,32 @@ def weight_threshold(background: float, sigmas: ArrayLike) -> Array:
     return np.maximum(scipy.stats.poisson.ppf(0.99, expected) - expected, 0)
 
 
-def selected_kernels(beads: Sequence[Bead], weights: Array, sigmas: Array, *, most: int | None = None) -> PSFFit:
-    """Return the mixture of the weights over the threshold, which lie on the first bead's voxels.
+def thresholded(weights: Array, background: float, sigmas: ArrayLike) -> Array:
+    """Return the weights of ``sparse_weights`` with those under ``weight_threshold`` set to 0.
 
     Neighbours share what one kernel between them would carry, so a weight is judged with theirs.
     """
-    first = beads[0]
-    threshold = weight_threshold(sum(bead.background for bead in beads), sigmas)
     size, *voxel = np.nonzero(weights)
-    values, points = weights[size, *voxel], np.transpose(voxel)
-    if values.size:
-        neighbours = scipy.spatial.cKDTree(points).query_ball_point(points, 1, p=np.inf)
-        local = np.array([values[each].sum() for each in neighbours])
-        values = np.where(local >= threshold[size], values, 0)
-    if most is not None:
-        values[np.argsort(-values, kind="stable")[most:]] = 0
-    widths = sigmas[size] * first.grid.voxel_size
-    return rescaled(beads, values, points * first.grid.voxel_size - first.position, widths)
+    values, points, kept = weights[size, *voxel], np.transpose(voxel), np.zeros_like(weights)
+    neighbours = scipy.spatial.cKDTree(points).query_ball_point(points, 1, p=np.inf)
+    local = np.array([values[each].sum() for each in neighbours])
+    kept[size, *voxel] = np.where(local >= weight_threshold(background, sigmas)[size], values, 0)
+    return kept
+
+
+def mixture_from(beads: Sequence[Bead], weights: Array, sigmas: ArrayLike) -> PSFFit:
+    """Turn weights on the first bead's voxels into a normalised mixture about its position."""
+    first, (size, *voxel) = beads[0], np.nonzero(weights)
+    centers = np.transpose(voxel) * first.grid.voxel_size - first.position
+    return rescaled(beads, weights[size, *voxel], centers, np.asarray(sigmas)[size] * first.grid.voxel_size)
 
 
 def selection_problem(beads: Sequence[Bead], sigmas: Array) -> SparseProblem:
-    """Return the sparse problem of one bead or of several, as yet with no penalty."""
+    """Return the sparse problem of one bead or of several, as yet with no penalty.
+
+    ``sigmas`` are those of the PSF's kernels; the beads show them wider by their spread.
+    """
+    sigmas = np.sqrt(sigmas**2 + beads[0].spread / np.square(beads[0].grid.voxel_size))
     if len(beads) > 1:
         return shared_problem(beads, sigmas)
     return SparseProblem([(beads[0].poisson, GaussianDictionary(beads[0].grid.shape, sigmas))], np.zeros(()))
@@ -125,19 +130,19 @@ def paper_method(
     most = None if kernels is None else whole_number("kernels", kernels)
     progress("selecting kernels", 0.2)
     for used, result in zip(penalties, solve_each(problem, penalties, tol=1e-5)):  # noqa: B007
-        if most is not None and np.count_nonzero(result.x) >= most:
+        weights = thresholded(result.x, sum(bead.background for bead in pooled), sigmas)
+        if most is not None and np.count_nonzero(weights) >= most:
+            weights.flat[np.argsort(-weights, axis=None, kind="stable")[most:]] = 0
             break
-    psf_sigmas = np.sqrt(np.maximum(sigmas**2 - beads[0].spread / np.square(first.grid.voxel_size), (sigmas / 2) ** 2))
-    fit = selected_kernels(pooled, result.x, psf_sigmas, most=most)
+    fit = mixture_from(pooled, weights, sigmas)
     progress(f"debiasing {len(fit.psf)} kernels", 0.6)
     fit = debias(fit.beads, fit.psf, optimiser=optimiser, seed=seed)
     if fit_background or len(beads) > 1:
-        scale = sum(bead.photons for bead in fit.beads) / sum(bead.photons for bead in beads)
-        moved = [refit(replace(b, photons=b.photons * scale), fit.psf, widths=False, background=fit_background).bead for b in beads]
-        pooled = pool(moved)
-        fit = debias(pooled, fit.psf, optimiser=optimiser, seed=seed)
-        fit = rescaled(moved, fit.psf.weights * sum(b.photons for b in fit.beads), fit.psf.centers, fit.psf.sigmas)
-    return replace(fit, frontier=((len(fit.psf), fit.deviance),), penalty=float(used.min()))
+        # The single Gaussian left the halo in the background, and placed each bead only roughly.
+        fits = [refit(bead, fit.psf, widths=False, background=fit_background) for bead in fit.on(beads).beads]
+        moved = [each.bead for each in fits]
+        fit = debias(pool(moved), fit.psf, optimiser=optimiser, seed=seed).on(moved)
+    return replace(fit, frontier=((fit.psf, fit.deviance),), penalty=float(used.min()))
 
 
 def default_penalty(pooled: Sequence[Bead], sigmas: Array, largest: float) -> float:

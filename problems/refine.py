@@ -10,6 +10,7 @@ from splitpsf._checks import Array, positive_number, whole_number
 from splitpsf._progress import Progress, silent
 from splitpsf._threads import serial_blas
 from splitpsf.errors import InputError
+from splitpsf.optics import GaussianMixture
 from splitpsf.problems.background import structured_background
 from splitpsf.problems.bead import Bead, PSFFit, pool, rescaled
 from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, brightest_spot, refit
@@ -63,8 +64,8 @@ class _Search:
         self.beads, self.budget, self.fit_background, self.progress = beads, budget, fit_background, progress
         self.pooled = pool(beads)
         self.ndim, self.voxel = beads[0].grid.ndim, np.array(beads[0].grid.voxel_size)
-        self.kernels, self.frontier, self.dispersion = Kernels(np.empty((0, 7))), {}, 1.0
-        self.frontier: dict[int, float]
+        self.kernels, self.dispersion = Kernels(np.empty((0, 7))), 1.0
+        self.frontier: dict[int, tuple[GaussianMixture, float]] = {}
 
     def start(self, penalty: float | None) -> None:
         """Merge the convex solution to a few kernels, and learn from them how wide the core is."""
@@ -126,14 +127,14 @@ class _Search:
 
     def finish(self) -> PSFFit:
         self._record()
-        fit, offset = self._current(register=True), self.frontier[len(self.kernels)]
+        fit, offset = self._current(register=True), self.frontier[len(self.kernels)][1]
         mode = fit.psf.mode()
         beads = [replace(bead, position=bead.position + mode) for bead in fit.beads]
         order = np.argsort(-fit.psf.weights, kind="stable")
         weights = fit.psf.weights[order] * sum(bead.photons for bead in beads)
         fit = rescaled(beads, weights, fit.psf.centers[order] - mode, fit.psf.sigmas[order])
         # Pooling beads changes the deviance by a constant only.
-        frontier = tuple((count, value - offset + fit.deviance) for count, value in sorted(self.frontier.items()))
+        frontier = tuple((psf, value - offset + fit.deviance) for _, (psf, value) in sorted(self.frontier.items()))
         return replace(fit, frontier=frontier)
 
     def _add(self, count: int) -> None:
@@ -158,8 +159,13 @@ class _Search:
         means = self.fit.means(self.kernels)
         deviance = sum(bead.poisson.of_mean(mean) for bead, mean in zip(self.pooled, means))
         count = len(self.kernels)
-        self.frontier[count] = min(deviance, self.frontier.get(count, math.inf))
+        self.frontier[count] = self._mixture(), deviance
         return deviance + O["price"] * self.dispersion * count
+
+    def _mixture(self) -> GaussianMixture:
+        rows = self.kernels.rows
+        centers, sigmas = rows[:, CENTER][:, -self.ndim :], np.exp(rows[:, LOG_SIGMA][:, -self.ndim :])
+        return GaussianMixture(np.exp(rows[:, 0]), centers * self.voxel, sigmas * self.voxel)
 
     def _current(self, *, register: bool) -> PSFFit:
         """Return the kernels as a mixture, with the level moved into the beads' backgrounds."""
@@ -168,8 +174,8 @@ class _Search:
             bead.with_background(np.maximum(bead.poisson.background + level * bead.photons, 0.05 * bead.poisson.background))
             for bead in self.beads
         ]
-        centers, sigmas = rows[:, CENTER][:, -self.ndim :], np.exp(rows[:, LOG_SIGMA][:, -self.ndim :])
-        fit = rescaled(beads, np.exp(rows[:, 0]), centers * self.voxel, sigmas * self.voxel)
+        psf = self._mixture()
+        fit = rescaled(beads, np.exp(rows[:, 0]), psf.centers, psf.sigmas)
         if len(beads) == 1 or not register:
             return fit
         fits = (refit(bead, fit.psf, widths=False, background=self.fit_background) for bead in fit.beads)

@@ -162,7 +162,7 @@ def solve_each(
 ) -> Iterator[SparseResult]:
     """Solve under each penalty in turn. ``penalties`` may depend on the results so far."""
     tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
-    named = isinstance(solver, str) and one_of("solver", solver, SOLVERS)
+    named = not hasattr(solver, "step") and one_of("solver", str(solver), SOLVERS)
     x = None if start is None else broadcast("start", non_negative("start", start), problem.shape)
     newton = (
         working_set.WorkingSet(problem, x)

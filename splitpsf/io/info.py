@@ -56,6 +56,27 @@ class StackInfo:
     sources: Mapping[str, str]
     notes: tuple[str, ...]
 
+    def require_voxel_size(self) -> tuple[float, float, float]:
+        """Return the voxel size (z, y, x) in µm, or raise `InputError` to ask for it.
+
+        A single plane needs no z size and takes that of y. A single row takes that of x.
+        """
+        z, y, x = self.voxel_size
+        if y is None and self.shape[1] == 1:
+            y = x
+        if z is None and self.shape[0] == 1:
+            z = y
+        if z is not None and y is not None and x is not None:
+            return z, y, x
+        sizes = dict(zip("zyx", (z, y, x)))
+        missing = ", ".join(axis for axis, size in sizes.items() if size is None)
+        known = ", ".join(f"{axis} is {size:g} µm" for axis, size in sizes.items() if size)
+        raise InputError(
+            f"{self.path} states no usable voxel size for {missing}"
+            + (f" ({known})" if known else "")
+            + ": give it in µm with --voxel-size Z Y X"
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """Return every field in the types of JSON."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -81,22 +102,5 @@ class Stack:
     info: StackInfo
 
     def require_voxel_size(self) -> tuple[float, float, float]:
-        """Return the voxel size (z, y, x) in µm, or raise `InputError` to ask for it.
-
-        A single plane needs no z size and takes that of y. A single row takes that of x.
-        """
-        z, y, x = self.info.voxel_size
-        if y is None and self.info.shape[1] == 1:
-            y = x
-        if z is None and self.info.shape[0] == 1:
-            z = y
-        if z is not None and y is not None and x is not None:
-            return z, y, x
-        sizes = dict(zip("zyx", (z, y, x)))
-        missing = ", ".join(axis for axis, size in sizes.items() if size is None)
-        known = ", ".join(f"{axis} is {size:g} µm" for axis, size in sizes.items() if size)
-        raise InputError(
-            f"{self.info.path} states no usable voxel size for {missing}"
-            + (f" ({known})" if known else "")
-            + ": give it in µm with --voxel-size Z Y X"
-        )
+        """Return the voxel size (z, y, x) in µm, or raise `InputError` to ask for it."""
+        return self.info.require_voxel_size()

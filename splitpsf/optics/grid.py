@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,12 @@ class Grid:
         object.__setattr__(self, "shape", grid_shape(shape))
         sizes = per_axis("voxel_size", positive("voxel_size", voxel_size), self.ndim)
         object.__setattr__(self, "voxel_size", tuple(sizes.tolist()))
+
+    @classmethod
+    def within(cls, window: ArrayLike, voxel_size: ArrayLike) -> Self:
+        """Return the largest centred grid of odd lengths between each axis's two offsets."""
+        half = np.abs(finite("window", window)).min(axis=1) / positive("voxel_size", voxel_size)
+        return cls((2 * np.floor(half + 0.5).astype(int) + 1).tolist(), voxel_size)
 
     @property
     def ndim(self) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import Array, broadcast, finite, non_negative
+from splitpsf._checks import Array, broadcast, finite, non_negative, whole_number
 from splitpsf.errors import InputError
 from splitpsf.optics.camera import Camera
 from splitpsf.optics.grid import Grid
@@ -76,3 +76,21 @@ def simulate(
         raise InputError(f"photons and background give a mean count of {mean.max():g}: too bright")
     counts = np.random.default_rng(seed).poisson(mean)
     return counts if camera is None else camera.to_grey(counts)
+
+
+def scatter_beads(grid: Grid, count: int, clearance: ArrayLike, *, seed: int | np.random.SeedSequence = 0) -> Array:
+    """Return random positions for beads near the middle plane. A lone one is near the centre.
+
+    They keep ``clearance`` µm from each other and half of it from the edges, or as much as fits.
+    """
+    rng, size = np.random.default_rng(seed), np.array(grid.voxel_size)
+    extent = (np.array(grid.shape) - 1) * size
+    lateral = min(grid.ndim, 2)
+    roomy = (np.prod(extent[-lateral:]) / (3 * whole_number("count", count))) ** (1 / lateral)
+    gap = min(float(non_negative("clearance", clearance)), roomy, extent[-lateral:].min() / 2)
+    positions = grid.center + rng.uniform(-1, 1, (count, grid.ndim)) * size
+    for index in range(count if count > 1 else 0):
+        trials = rng.uniform(gap / 2, extent[-lateral:] - gap / 2, (30, lateral))
+        nearest = np.linalg.norm(trials[:, None] - positions[:index, -lateral:], axis=2).min(axis=1, initial=gap)
+        positions[index, -lateral:] = trials[nearest.argmax()]
+    return positions

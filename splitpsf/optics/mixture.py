@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import Array, broadcast, finite, positive
 from splitpsf.errors import InputError
 from splitpsf.operators.gauss_transform import gauss_transform
-from splitpsf.operators.separable import REACH, gaussian_factors, gaussian_sum
+from splitpsf.operators.separable import REACH, gaussian_sum
 from splitpsf.optics.grid import Grid
 from splitpsf.optics.psf import PSF
 
@@ -76,23 +77,34 @@ class GaussianMixture(PSF):
         return gaussian_sum(axes, self.centers, self.sigmas).expand(self.weights)
 
     def with_gradient(self, axes: Sequence[Array]) -> Array:
-        grids, kernels = len(axes[0]), len(self)
-        values, slopes = [], []
-        for coordinates, centers, sigmas in zip(axes, self.centers.T, self.sigmas.T):
-            rows = gaussian_factors(coordinates.ravel(), centers, sigmas)
-            values.append(rows.reshape(kernels, grids, -1).swapaxes(0, 1))
-            slopes.append(
-                values[-1] * (centers[:, None] - coordinates[:, None]) / sigmas[:, None] ** 2
-            )
-        result = np.empty((grids, 1 + self.ndim, *(each.shape[1] for each in axes)))
-        for output in range(1 + self.ndim):
-            *leading, last = (slopes[a] if a == output - 1 else values[a] for a in range(self.ndim))
-            rows = np.broadcast_to(self.weights[:, None], (grids, kernels, 1))
-            for factor in leading:
-                rows = np.einsum("gki,gkj->gkij", rows, factor).reshape(grids, kernels, -1)
-            target = result.reshape(grids, 1 + self.ndim, -1, last.shape[2])[:, output]
-            np.matmul(rows.swapaxes(1, 2), last, out=target)
-        return result
+        grids, kernels, lengths = len(axes[0]), len(self), [each.shape[1] for each in axes]
+        # One pass over all axes: for small windows, the number of calls is much of the cost.
+        inverse = np.repeat(1 / self.sigmas, lengths, axis=1)
+        scaled = np.repeat(self.centers, lengths, axis=1) - np.concatenate(axes, axis=1)[:, None]
+        scaled *= inverse
+        squares = np.square(scaled)
+        values = np.exp(-0.5 * np.minimum(squares, REACH**2))
+        values *= squares < REACH**2
+        values[..., : lengths[0]] *= self._peaks[:, None]
+        slopes = values * scaled * inverse
+        *leading, last = (slice(end - n, end) for n, end in zip(lengths, accumulate(lengths)))
+
+        def rows(derivative: int | None) -> Array:
+            factors = [
+                (slopes if axis == derivative else values)[..., span]
+                for axis, span in enumerate(leading)
+            ]
+            if len(factors) == 2:
+                factors = [np.einsum("gki,gkj->gkij", *factors).reshape(grids, kernels, -1)]
+            return factors[0].swapaxes(1, 2) if factors else np.ones((1, kernels))
+
+        result = np.empty((grids, 1 + self.ndim, math.prod(lengths[:-1]), lengths[-1]))
+        plain = rows(None)
+        np.matmul(plain, values[..., last], out=result[:, 0])
+        np.matmul(plain, slopes[..., last], out=result[:, -1])
+        for axis in range(self.ndim - 1):
+            np.matmul(rows(axis), values[..., last], out=result[:, 1 + axis])
+        return result.reshape(grids, 1 + self.ndim, *lengths)
 
     def superpose(self, positions: Array, weights: Array, targets: Grid | Array) -> Array:
         if isinstance(targets, Grid) and len(positions) <= 20 * len(self):
@@ -136,7 +148,7 @@ class Gaussian(GaussianMixture):
     def __init__(self, sigma: ArrayLike) -> None:
         widths = np.atleast_1d(positive("sigma", sigma))
         if widths.ndim != 1 or not 1 <= widths.size <= 3:
-            raise InputError(f"sigma must hold one width for each of 1 to 3 axes, not {sigma}")
+            raise InputError(f"sigma must hold one width for each of 1 to 3 axes, not {widths}")
         super().__init__([1.0], np.zeros((1, widths.size)), widths)
 
     @property

@@ -16,6 +16,7 @@ from splitpsf.optics.mixture import Gaussian
 from splitpsf.optics.psf import PSF
 
 _CHUNK_VALUES = 1 << 21
+_EXACT_PIXELS = 100_000
 
 
 def _wavenumber(name: str, wavelength: float) -> float:
@@ -133,6 +134,24 @@ class BornWolf(PSF):
     def with_gradient(self, axes: Sequence[Array]) -> Array:
         return np.array([self._sample(grid, gradient=True) for grid in zip(*axes)])
 
+    def superpose(self, positions: Array, weights: Array, targets: Grid | Array) -> Array:
+        if not isinstance(targets, Grid) or self.ndim < 3 or len(positions) * math.prod(targets.shape[1:]) < _EXACT_PIXELS:
+            return super().superpose(positions, weights, targets)
+        # In a large field each source is read from a table in z and radius, out to where its rings
+        # and its cone are gone. That is right to 3e-5 of a source's peak.
+        total, step = np.zeros(targets.shape), 0.02 / self._lateral
+        for position, weight in zip(positions, weights):
+            z, y, x = targets.axes(position)
+            far = (60 + 2.4 * self._axial * np.abs(z + self.defocus).max()) / self._lateral
+            rows, columns = (slice(*np.searchsorted(axis, [-far, far])) for axis in (y, x))
+            radii = np.hypot(y[rows, None], x[columns])
+            if radii.size:
+                table = weight * self._on([z, np.zeros(1), np.arange(0, radii.max() + 2 * step, step)])[:, 0]
+                index, share = (radii // step).astype(int), radii / step - radii // step
+                for plane, line in zip(total[:, rows, columns], table):
+                    plane += line.take(index) + share * np.diff(line).take(index)
+        return total
+
     def _sample(self, axes: Sequence[Array], *, gradient: bool) -> Array:
         z, y, x = [np.zeros(1)] * (3 - self.ndim) + list(axes)
         radii = np.hypot(y[:, None], x).ravel()
@@ -200,3 +219,14 @@ def theoretical_gaussian(
     sigma_xy = math.sqrt(2 / lateral)
     sigma_z = math.sqrt(24 / axial) * refractive_index / numerical_aperture
     return Gaussian([sigma_z, sigma_xy, sigma_xy][-ndim:])
+
+
+def diffraction_limit(*, wavelength: float, numerical_aperture: float, refractive_index: float) -> Array:
+    """Return the FWHM in z, y and x of a perfect widefield microscope.
+
+    The axial width is ``0.886 λ / (n − √(n² − NA²))``, which unlike the paraxial one holds at high NA.
+    """
+    _wavenumber("wavelength", wavelength)
+    _check_objective(numerical_aperture, refractive_index)
+    depth = refractive_index - math.sqrt(refractive_index**2 - numerical_aperture**2)
+    return wavelength * np.array([0.886 / depth, *[0.514 / numerical_aperture] * 2])

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from splitpsf.errors import InputError
-from splitpsf.io import check_outputs, staged_outputs
+from splitpsf.io.atomic import check_outputs, staged_outputs
 
 
 def contents(folder):

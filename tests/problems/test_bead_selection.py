@@ -181,6 +181,13 @@ def test_a_time_series_is_refused(drift, bleaching):
         select_beads([record(np.array(frames))], VOXEL, z_assumed=True)
 
 
+@pytest.mark.parametrize("focus", [1, -2, -4, -6, -9])
+def test_a_bead_focused_beyond_the_stack_is_rejected(focus):
+    counts = record(widefield((15, 61, 61), [(focus + 0.2, 30.3, 29.6)], 5000))
+    with pytest.raises(InputError, match="--keep z-range"):
+        select_beads([counts], VOXEL)
+
+
 def test_a_saturated_bead_is_used_only_on_request():
     counts = record(widefield((41, 61, 61), [(20.2, 30.3, 29.6)], 1600), ceiling=1023)
     with pytest.raises(InputError, match=r"1 saturated.*--keep saturated"):

@@ -1,0 +1,183 @@
+"""Precision and cost of localisation with each PSF model, all calibrated on one simulated bead.
+
+Run ``python benchmarks/localisation.py [STACK]``, where STACK is a bead made by the same recipe.
+"""
+
+import copy
+import sys
+import time
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.ndimage import gaussian_filter, spline_filter
+from threadpoolctl import threadpool_limits
+
+from splitpsf.optics import PSF, BornWolf, Grid, theoretical_gaussian
+from splitpsf.problems.bead import Bead
+from splitpsf.problems.blind_fit import fit_bead
+from splitpsf.problems.localisation import fit_emitters
+from splitpsf.problems.paper import paper_method
+from splitpsf.problems.refine import refine
+
+OPTICS = {"wavelength": 0.474, "numerical_aperture": 1.45, "refractive_index": 1.518}
+VOXEL = np.array([0.2, 0.065, 0.065])
+STACK, WINDOW = Grid((101, 81, 81), VOXEL), Grid((21, 31, 31), VOXEL)
+BEAD = STACK.center + np.array([0.037, 0.011, -0.023])
+BEAD_PEAK, EMITTER_PEAK, BACKGROUND = 500, 200, 3.5
+EMITTERS, CMA_EMITTERS = 300, 12
+TRUTH = BornWolf(**OPTICS)
+
+
+class Spline(PSF):
+    """The cubic spline through an image of a source at ``origin``."""
+
+    ndim = 3
+
+    def __init__(self, image, origin):
+        self.coefficients, self.origin, self.size = spline_filter(image), origin, VOXEL
+        self.bases = [BSpline(np.arange(-2.0, n + 2), np.eye(n), 3) for n in image.shape]
+
+    @property
+    def reach(self):
+        return 0.3 * self.size * self.coefficients.shape
+
+    def stretched(self, factors):
+        result = copy.copy(self)
+        result.origin, result.size = self.origin * factors, self.size * factors
+        return result
+
+    def _factors(self, axes, derivative=None):
+        return [
+            basis(np.clip((x + at) / size, 1, len(basis.c) - 2), int(axis == derivative))
+            / (size if axis == derivative else 1)
+            for axis, (basis, x, at, size) in enumerate(
+                zip(self.bases, axes, self.origin, self.size)
+            )
+        ]
+
+    def _at(self, points):
+        return np.array([self._on(point[:, None]).item() for point in points])
+
+    def _on(self, axes, derivative=None):
+        factors = self._factors(axes, derivative)
+        used = [np.flatnonzero(factor.any(axis=0)) for factor in factors]
+        values = self.coefficients[np.ix_(*used)]
+        for factor, columns in zip(factors, used):
+            values = np.tensordot(values, factor[:, columns], (0, 1))
+        return values
+
+    def with_gradient(self, axes):
+        return np.array([[self._on(grid, axis) for axis in (None, 0, 1, 2)] for grid in zip(*axes)])
+
+
+def calibrate(counts):
+    """Return each model, with the photons that it gives the calibration bead."""
+    blind = fit_bead(counts, VOXEL)
+    first = blind.bead
+    bead = Bead.from_counts(
+        counts, VOXEL, position=first.position, photons=first.photons, background=first.background
+    )
+    theory = theoretical_gaussian(**OPTICS)
+    models = {
+        "Born-Wolf (the truth)": (TRUTH, BEAD_PEAK / STACK.voxel_volume),
+        "Fitted Gaussian": (blind.psf, first.photons),
+        "Theoretical Gaussian": (theory, fit_emitters([counts], theory, VOXEL).photons[0]),
+    }
+    for name, fit in [
+        ("The paper's method", paper_method([bead], blind.psf, penalty=0.5)),
+        ("27 free kernels", refine([bead], kernels=27)),
+        ("Default model", refine([bead], kernels=None)),
+    ]:
+        models[name] = fit.psf, fit.beads[0].photons
+    # The spline is given the true position and background, which favours it.
+    image = gaussian_filter(counts - BACKGROUND, 0.5)
+    models["Cubic spline"] = Spline(image / image.sum() / STACK.voxel_volume, BEAD), image.sum()
+    return models
+
+
+def simulate_emitters(generator):
+    """Return windows, the true positions, and the root mean Cramér-Rao variance on each axis."""
+    positions = WINDOW.center + generator.uniform(-0.5, 0.5, (EMITTERS, 3)) * VOXEL
+    windows, variances = [], []
+    for position in positions:
+        value, *slopes = TRUTH.with_gradient([x[None] for x in WINDOW.axes(position)])[0]
+        mean = BACKGROUND + EMITTER_PEAK * value
+        columns = np.reshape([*(EMITTER_PEAK * np.array(slopes)), value, mean**0], (5, -1))
+        variances.append(np.diag(np.linalg.inv(columns / mean.ravel() @ columns.T))[:3])
+        windows.append(generator.poisson(mean))
+    return np.array(windows), positions, np.sqrt(np.mean(variances, axis=0))
+
+
+def axial_and_lateral(values):
+    return np.array([values[0], np.sqrt(np.mean(np.square(values[1:])))])
+
+
+def precision(name, psf, bead_photons, windows, positions, bound):
+    found = fit_emitters(windows, psf, VOXEL)
+    scatter = axial_and_lateral((found.positions - positions).std(axis=0, ddof=1))
+    reported = axial_and_lateral(np.sqrt(np.mean(found.position_uncertainty**2, axis=0)))
+    row = {"model": name, "kernels": len(psf) if hasattr(psf, "weights") else ""}
+    for title, pair in [
+        ("scatter {} (nm)", 1000 * scatter),
+        ("{} / bound", scatter / axial_and_lateral(bound)),
+        ("reported / scatter {}", reported / scatter),
+    ]:
+        row |= {title.format(axis): round(float(x), 2) for axis, x in zip(["z", "xy"], pair)}
+    share = found.photons.mean() / bead_photons * BEAD_PEAK / EMITTER_PEAK
+    return row | {"photons": round(float(share), 3), "failed": int((~found.converged).sum())}
+
+
+def cost(models, windows):
+    mixture = "27 free kernels"
+    cases = {f"{mixture}, CMA-ES": (mixture, "cma", CMA_EMITTERS)}
+    for name in [mixture, "Fitted Gaussian", "Theoretical Gaussian", "Default model"]:
+        cases[f"{name}, Newton"] = name, "newton", EMITTERS
+    cases["Born-Wolf, Newton"] = "Born-Wolf (the truth)", "newton", EMITTERS // 6
+    times, fits = dict.fromkeys(cases, np.inf), {}
+    # Taking turns keeps a busy spell of the machine from falling on one case only.
+    for _ in range(3):
+        for case, (name, optimiser, count) in cases.items():
+            start = time.process_time()
+            fits[case] = fit_emitters(windows[:count], models[name][0], VOXEL, optimiser=optimiser)
+            times[case] = min(times[case], (time.process_time() - start) / count)
+    unit, exact = times[f"{mixture}, Newton"], fits[f"{mixture}, Newton"]
+    evolved = fits[f"{mixture}, CMA-ES"]
+    apart = (evolved.positions - exact.positions[:CMA_EMITTERS]) / evolved.position_uncertainty
+    remarks = {f"{mixture}, CMA-ES": f"stops within {np.abs(apart).max():.2f} σ of Newton"}
+    return [
+        {
+            "fit": name,
+            "ms an emitter": round(1000 * each, 2),
+            "time / 27 kernels": round(each / unit, 2),
+            "27 kernels / time": round(unit / each, 3),
+            "remark": remarks.get(name, ""),
+        }
+        for name, each in times.items()
+    ]
+
+
+def run(counts=None) -> dict[str, list[dict]]:
+    """Return the tables of precision and of cost. The calibration bead is simulated by default."""
+    if counts is None:
+        mean = BACKGROUND + BEAD_PEAK * TRUTH.render(STACK, BEAD)
+        counts = np.random.default_rng(0).poisson(mean)
+    with threadpool_limits(1):
+        models = calibrate(counts)
+        emitters = simulate_emitters(np.random.default_rng(1))
+        return {
+            "Localisation precision": [
+                precision(name, *model, *emitters) for name, model in models.items()
+            ],
+            "Localisation cost": cost(models, emitters[0]),
+        }
+
+
+if __name__ == "__main__":
+    import tifffile
+
+    for heading, rows in run(*map(tifffile.imread, sys.argv[1:2])).items():
+        print(f"\n{heading}")
+        lines = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*lines)]
+        for line in lines:
+            print("  ".join(cell.rjust(width) for cell, width in zip(line, widths)))

@@ -1,0 +1,92 @@
+"""``splitpsf calibrate``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Context, Option
+
+from splitpsf._progress import progress_bar
+from splitpsf.cli import options
+from splitpsf.cli.console import command_line, say, times, warn
+from splitpsf.cli.inputs import about, check_files, read_bead_stacks, stated_optics
+
+if TYPE_CHECKING:
+    from splitpsf.problems import Calibration
+
+FILES = ("psf.json", "psf.tif", "beads.csv", "report.html")
+
+
+def calibrate(
+    context: Context,
+    paths: options.StackPaths,
+    output: options.Folder,
+    method: Annotated[Literal["refined", "paper"], Option(help="Free kernels, or the paper's on the pixel grid.")] = "refined",
+    kernels: options.Kernels = None,
+    penalty: Annotated[float | None, Option(min=0, help="The L1 penalty. Derived from the noise if not given.")] = None,
+    bead_diameter: options.Diameter = 0.0,
+    window: options.Window = None,
+    keep: options.Keep = None,
+    voxel_size: options.VoxelSize = None,
+    offset: options.Offset = None,
+    gain: options.Gain = None,
+    background: options.Background = None,
+    channel: options.Channel = None,
+    time: options.Time = None,
+    series: options.Series = None,
+    wavelength: options.Wavelength = None,
+    numerical_aperture: options.Aperture = None,
+    refractive_index: options.Index = None,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    quiet: options.Quiet = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit a PSF to stacks of beads, and write it with a report."""
+    check_files([output / name for name in FILES], paths, overwrite=overwrite)
+    stacks, size, notes = read_bead_stacks(paths, channel=channel, time=time, series=series, voxel_size=voxel_size)
+    from splitpsf import problems
+    from splitpsf.batch import open_executor
+    from splitpsf.report import save_calibration
+
+    optics = stated_optics(stacks[0].info, wavelength, numerical_aperture, refractive_index)
+    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress:
+        with about(*paths):
+            result = problems.calibrate(
+                [stack.data for stack in stacks],
+                size,
+                method=method,
+                kernels=kernels,
+                penalty=penalty,
+                offset=offset,
+                gain=gain,
+                background=background,
+                bead_diameter=bead_diameter,
+                window=window,
+                keep=keep or (),
+                significant_bits=stacks[0].info.significant_bits,
+                z_assumed=any(stack.info.z_assumed for stack in stacks),
+                executor=executor,
+                progress=progress,
+            )
+        doubts = [] if optics is None else optics.contradictions(result.fwhm)
+        result = replace(result, notes=(*doubts, *notes, *result.notes))
+        progress("writing the report", 0.95)
+        names = [path.resolve().name for path in paths]
+        names = names if len(set(names)) == len(names) else list(map(str, paths))
+        save_calibration(output, result, names=names, optics=optics, command=command_line(context.obj), overwrite=overwrite)
+    summarise(result, output, quiet=quiet)
+
+
+def summarise(result: "Calibration", folder: Path, *, quiet: bool) -> None:
+    warn(*result.notes)
+    camera, axes = result.camera, ", ".join("zyx"[-result.psf.ndim :])
+    say(
+        f"FWHM    {times(1000 * result.fwhm, '.0f')} nm ({axes})\n"
+        f"Beads   {len(result.used)} used of {len(result.candidates)}\n"
+        f"Camera  offset {camera.offset:.5g}, gain {camera.gain:.3g}\n"
+        f"Model   {len(result.psf)} kernels, reduced deviance {result.reduced_deviance:.3f}\n"
+        f"Report  {folder / 'report.html'}",
+        quiet=quiet,
+    )

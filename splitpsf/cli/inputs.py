@@ -1,0 +1,83 @@
+"""Read what a command was given, and say what is wrong in the words of its flags."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from splitpsf.cli.options import Triple
+from splitpsf.errors import InputError
+
+if TYPE_CHECKING:
+    from splitpsf._checks import Array
+    from splitpsf.io import Stack, StackInfo
+    from splitpsf.report import Optics
+
+_MOST_VOXELS = 500_000_000
+
+
+def check_files(outputs: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
+    """Refuse, before any work, outputs that cannot be written or that would replace an input."""
+    from splitpsf.io.atomic import check_outputs
+
+    for output in outputs:
+        if any(output.exists() and given.exists() and output.samefile(given) for given in inputs):
+            raise InputError(f"{output} is also an input: choose another output with -o")
+    check_outputs(outputs, overwrite=overwrite)
+
+
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse an image to be made that is too large, before it is allocated."""
+    if math.prod(shape) > _MOST_VOXELS:
+        raise InputError(
+            f"an image of shape {tuple(shape)} is over the limit of {_MOST_VOXELS:,} voxels: "
+            "give a smaller --shape or a larger --voxel-size"
+        )
+
+
+def read_bead_stacks(paths: Sequence[Path], **choices: Any) -> tuple[list["Stack"], Triple, list[str]]:
+    """Return the stacks, their one voxel size, and the warnings from reading them."""
+    from splitpsf.io import read_stack
+
+    stacks = [read_stack(path, time_as_z=True, **choices) for path in paths]
+    sizes = [stack.require_voxel_size() for stack in stacks]
+    for path, size in zip(paths, sizes):
+        if any(abs(mine / first - 1) > 1e-3 for mine, first in zip(size, sizes[0])):
+            raise InputError(
+                f"{path} has voxel size {size}, but {paths[0]} has {sizes[0]}: calibrate them "
+                "apart, or give --voxel-size if the metadata are wrong"
+            )
+    return stacks, sizes[0], list(dict.fromkeys(note for stack in stacks for note in stack.info.notes))
+
+
+def stated_optics(info: "StackInfo", wavelength: float | None, aperture: float | None, index: float | None) -> "Optics | None":
+    """Return the optics from the flags, or else from the file, if they are known."""
+    from splitpsf.report import Optics
+
+    given = any(flag is not None for flag in (wavelength, aperture, index))
+    wavelength = info.wavelength if wavelength is None else wavelength
+    aperture = info.numerical_aperture if aperture is None else aperture
+    if wavelength is None or aperture is None:
+        if given:
+            raise InputError("theory needs both --wavelength and --numerical-aperture")
+        return None
+    if index is None and (info.refractive_index or 0) >= aperture:
+        index = info.refractive_index
+    return Optics(wavelength=wavelength, numerical_aperture=aperture, refractive_index=index)
+
+
+@contextmanager
+def about(*paths: Path) -> Iterator[None]:
+    """Name the files in an error about their content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{', '.join(map(str, paths))}: {error}") from error
+
+
+def squeezed(image: "Array", ndim: int) -> "Array":
+    """Drop the leading axes of length 1 that a PSF of ``ndim`` axes lacks."""
+    if math.prod(image.shape[:-ndim]) > 1:
+        raise InputError(f"the image has shape {image.shape}, but the PSF has only {ndim} axes: calibrate a z-stack")
+    return image.reshape(image.shape[-ndim:])

@@ -1,0 +1,72 @@
+"""``splitpsf localize``."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from splitpsf._progress import progress_bar
+from splitpsf.cli import options
+from splitpsf.cli.console import say, warn
+from splitpsf.cli.inputs import about, check_files, squeezed
+
+
+def localize(
+    path: options.StackPath,
+    psf: options.Model,
+    output: options.File,
+    threshold: Annotated[float, Option(min=0, help="How many standard deviations a spot must stand over the noise.")] = 6.0,
+    planes: Annotated[bool, Option("--planes", help="Take each plane as a frame, even if the file calls that axis z.")] = False,
+    optimiser: Annotated[Literal["newton", "cma"], Option(help="The paper's CMA-ES is far slower.")] = "newton",
+    voxel_size: options.VoxelSize = None,
+    offset: options.Offset = None,
+    gain: options.Gain = None,
+    background: options.Background = None,
+    channel: options.Channel = None,
+    time: options.Time = None,
+    series: options.Series = None,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    quiet: options.Quiet = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find and fit the emitters in each frame, and write a ThunderSTORM table."""
+    check_files([output], [path, psf], overwrite=overwrite)
+    from splitpsf import io, problems
+    from splitpsf.batch import open_executor
+    from splitpsf.problems.frame_counts import frame_counts
+
+    model = io.read_psf(psf)
+    choice: dict[str, Any] = {"channel": channel, "series": series, "voxel_size": voxel_size}
+    info = io.inspect_stack(path, **choice)
+    frames = io.read_frames(path, **choice) if time is None else iter([io.read_stack(path, time=time, **choice).data])
+    total = info.times if time is None else 1
+    if planes:
+        frames, total = (plane[None] for frame in frames for plane in frame), total * info.shape[0]
+    if planes or info.shape[0] == 1:
+        # A plane has no thickness of its own, and photons are defined by the calibration's.
+        depth = info.voxel_size[0] if model.voxel_size is None else float(model.voxel_size[0])
+        info = replace(info, shape=(1, *info.shape[1:]), voxel_size=(depth, *info.voxel_size[1:]))
+    size = info.require_voxel_size()[-model.psf.ndim :]
+    with about(path):
+        images = (squeezed(frame, model.psf.ndim) for frame in frames)
+        counts = frame_counts(images, offset=offset, gain=gain, significant_bits=info.significant_bits, fallback=model.camera)
+    level = None if background is None else background + counts.read_variance
+    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress:
+
+        def found() -> Iterator[problems.Emitters]:
+            settings: dict[str, Any] = {"threshold": threshold, "background": level, "optimiser": optimiser, "seed": seed}
+            each = problems.localize_frames(counts.frames, model.psf, size, executor=executor, **settings)
+            for done, emitters in enumerate(each, start=1):
+                progress(f"frame {done} of {total}", done / total)
+                yield replace(emitters, background=emitters.background - counts.read_variance)
+
+        rows, failed = io.write_localisations(output, found(), size, first_frame=(time or 0) + 1, overwrite=overwrite)
+    warn(*(() if planes else info.notes), *counts.notes)
+    if info.z_assumed and not planes:
+        warn("If these planes are the frames of a movie, give --planes.")
+    if failed:
+        warn(f"{failed} fit(s) failed, and are left out of the table.")
+    say(f"Wrote {output}: {rows} emitter(s) in {total} frame(s)", quiet=quiet)

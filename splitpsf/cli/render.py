@@ -1,0 +1,50 @@
+"""``splitpsf render``."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from splitpsf.cli import options
+from splitpsf.cli.console import say, times, warn
+from splitpsf.cli.inputs import check_files, check_size
+from splitpsf.errors import InputError
+
+
+def render(
+    psf: Annotated[Path, Argument(metavar="PSF", help="A psf.json from calibrate.")],
+    output: options.File,
+    shape: options.Shape = None,
+    voxel_size: options.VoxelSize = None,
+    like: Annotated[Path | None, Option(metavar="STACK", help="Take the shape and voxel size of this image.")] = None,
+    normalize: Annotated[Literal["sum", "peak"], Option(help="Make the sum 1, or the highest voxel.")] = "sum",
+    quiet: options.Quiet = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Sample a model on any grid, as a float32 TIFF centred on voxel n // 2."""
+    check_files([output], [psf, *([like] if like else [])], overwrite=overwrite)
+    from splitpsf.io import inspect_stack, read_psf, write_image
+    from splitpsf.optics import Grid
+
+    model = read_psf(psf)
+    ndim = model.psf.ndim
+    size = voxel_size or model.voxel_size
+    if like is not None:
+        image = inspect_stack(like, voxel_size=voxel_size)
+        shape, size = shape or image.shape, image.require_voxel_size()
+    if size is None:
+        raise InputError(f"{psf} states no voxel size: give --voxel-size Z Y X")
+    if shape is not None and math.prod(shape[: 3 - ndim]) > 1:
+        raise InputError(f"{psf} has {ndim} axes, so the shape must have length 1 on the others")
+    whole = model.grid(size[-ndim:])
+    grid = whole if shape is None else Grid(shape[-ndim:], size[-ndim:])
+    check_size(grid.shape)
+    if model.window is not None and any(n > most + 2 for n, most in zip(grid.shape, whole.shape)):
+        warn(f"The model was fitted within {times(whole.shape, 'd')} of these voxels. Beyond them it is a guess.")
+    samples = model.psf.render(grid)
+    if not samples.any():
+        raise InputError("the model is zero on every voxel of this grid: check --voxel-size, which is in µm")
+    samples /= samples.sum() if normalize == "sum" else samples.max()
+    write_image(output, samples, grid.voxel_size, overwrite=overwrite)
+    say(f"Wrote {output}: {times(grid.shape, 'd')} voxels of {times(grid.voxel_size)} µm", quiet=quiet)

@@ -1,0 +1,76 @@
+"""``splitpsf tradeoff``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from splitpsf._progress import progress_bar
+from splitpsf.cli import options
+from splitpsf.cli.console import say, warn
+from splitpsf.cli.inputs import about, check_files, read_bead_stacks
+
+
+def tradeoff(
+    paths: options.StackPaths,
+    output: options.Folder,
+    divisor: Annotated[
+        list[float] | None,
+        Option(help="Kernels are the fitted Gaussian over this; by default 3. Give two for a grid of penalties."),
+    ] = None,
+    steps: Annotated[int | None, Option(min=1, help="Penalties for each size: by default 20, or 8 in a grid.")] = None,
+    penalty: Annotated[float | None, Option(help="The lowest penalty. Derived from the noise if not given.")] = None,
+    kernels: options.Kernels = None,
+    bead_diameter: options.Diameter = 0.0,
+    window: options.Window = None,
+    keep: options.Keep = None,
+    voxel_size: options.VoxelSize = None,
+    offset: options.Offset = None,
+    gain: options.Gain = None,
+    background: options.Background = None,
+    channel: options.Channel = None,
+    time: options.Time = None,
+    series: options.Series = None,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    quiet: options.Quiet = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Trace accuracy against kernel count for both methods, as a table and a plot."""
+    files = [output / "tradeoff.csv", output / "tradeoff.png"]
+    check_files(files, paths, overwrite=overwrite)
+    stacks, size, notes = read_bead_stacks(paths, channel=channel, time=time, series=series, voxel_size=voxel_size)
+    from splitpsf import problems
+    from splitpsf._checks import positive
+    from splitpsf.batch import open_executor
+    from splitpsf.report import save_tradeoff
+
+    divisors = positive("--divisor", divisor or [3.0])
+    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress, about(*paths):
+        result = problems.calibrate(
+            [stack.data for stack in stacks],
+            size,
+            kernels=kernels,
+            offset=offset,
+            gain=gain,
+            background=background,
+            bead_diameter=bead_diameter,
+            window=window,
+            keep=keep or (),
+            significant_bits=stacks[0].info.significant_bits,
+            z_assumed=any(stack.info.z_assumed for stack in stacks),
+            executor=executor,
+            progress=progress,
+        )
+        points = problems.tradeoff(
+            result.gaussian.beads,
+            result.gaussian.psf,
+            divisors=divisors,
+            steps=steps or (20 if len(divisors) == 1 else 8),
+            penalty=penalty,
+            executor=executor,
+            progress=progress,
+        )
+    save_tradeoff(output, result, points, overwrite=overwrite)
+    warn(*notes, *result.notes)
+    say(f"Table  {files[0]}\nPlot   {files[1]}", quiet=quiet)

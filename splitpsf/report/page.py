@@ -1,0 +1,87 @@
+"""The files of a calibration, among them the page ``report.html``."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from splitpsf import __version__
+from splitpsf.io.atomic import PathLike, staged_outputs
+from splitpsf.io.image import write_image
+from splitpsf.io.model import write_psf
+from splitpsf.io.tables import write_beads
+from splitpsf.problems.bead_sorting import REASONS
+from splitpsf.problems.blind_fit import FWHM_PER_SIGMA
+from splitpsf.problems.calibration import Calibration
+from splitpsf.report.accuracy import accuracy_figure
+from splitpsf.report.bead_figures import BeadImage
+from splitpsf.report.field_figures import bead_map, fwhm_maps
+from splitpsf.report.style import data_uri
+from splitpsf.report.theory import Optics
+
+CALIBRATION_FILES = ("psf.json", "psf.tif", "beads.csv", "report.html")
+_MOST_MAPS = 6
+
+
+def save_calibration(
+    folder: PathLike,
+    result: Calibration,
+    *,
+    names: Sequence[str] | None = None,
+    optics: Optics | None = None,
+    command: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write ``psf.json``, ``psf.tif``, ``beads.csv`` and ``report.html``: all of them, or none.
+
+    Parameters
+    ----------
+    names
+        What to call each stack.
+    optics
+        If given, the report sets the widths beside theory.
+    command
+        The command line that repeats the run.
+    """
+    stacks = list(names or (f"stack {number + 1}" for number in range(len(result.counts))))
+    paths = [Path(folder) / name for name in CALIBRATION_FILES]
+    with staged_outputs(paths, overwrite=overwrite) as (model, image, table, page):
+        write_psf(model, result, provenance={"stacks": stacks, "command": command})
+        samples = result.psf.render(result.grid)
+        write_image(image, samples / samples.sum(), result.voxel_size)
+        write_beads(table, result, stacks)
+        page.write_text(_page(result, stacks, optics, command), "utf-8", "backslashreplace")
+
+
+def _page(result: Calibration, names: list[str], optics: Optics | None, command: str | None) -> str:
+    ndim, image = result.psf.ndim, BeadImage(result)
+    widths = {"Measured on the data": result.fwhm}
+    if len(result.used) > 2:
+        spread = np.ma.masked_invalid([candidate.fwhm for candidate in result.used]).std(axis=0, ddof=1)
+        widths["Bead-to-bead deviation"] = spread.filled(np.nan)
+    widths |= {"Model": result.psf.fwhm(), "Best single Gaussian": FWHM_PER_SIGMA * result.gaussian.psf.sigmas[0]}
+    if optics is not None:
+        widths["Widefield theory"] = optics.fwhm()[-ndim:]
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["png"] = data_uri
+    environment.filters["nm"] = lambda length: f"{1000 * length:.0f}" if np.isfinite(length) else "–"
+    mapped = range(min(len(names), _MOST_MAPS) if ndim > 1 else 0)
+    return environment.get_template("report.html").render(
+        result=result,
+        names=names,
+        optics=optics,
+        command=command,
+        version=__version__,
+        axes=image.names,
+        widths=widths,
+        reasons=REASONS,
+        rejected=Counter(candidate.reason for candidate in result.candidates if candidate.reason),
+        sections=image.sections(),
+        profiles=image.profiles(),
+        maps=[(names[stack], bead_map(result, stack)) for stack in mapped],
+        fwhm_maps=fwhm_maps(result) if ndim > 1 and len(result.used) > 2 else {},
+        accuracy=accuracy_figure(result),
+    )
