@@ -17,7 +17,7 @@ from splitpsf.problems.bead import Bead
 from splitpsf.problems.blind_fit import fit_bead
 from splitpsf.problems.localisation import fit_emitters
 from splitpsf.problems.paper import paper_method
-from splitpsf.problems.refine import refine
+from splitpsf.problems.refinement import refine
 
 OPTICS = {"wavelength": 0.474, "numerical_aperture": 1.45, "refractive_index": 1.518}
 VOXEL = np.array([0.2, 0.065, 0.065])

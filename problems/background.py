@@ -12,7 +12,9 @@ from splitpsf.problems.bead import Bead
 _SIGNIFICANT = 4.5
 
 
-def estimate_background(counts: ArrayLike, *, method: str = "mean", mask: ArrayLike | None = None) -> float:
+def estimate_background(
+    counts: ArrayLike, *, method: str = "mean", mask: ArrayLike | None = None
+) -> float:
     """Return one background level for a stack that is mostly background.
 
     ``"mean"`` averages the voxels whose neighbourhood is not bright. ``"median"`` is the paper's
@@ -30,7 +32,9 @@ def _dim(counts: Array, valid: Array) -> Array:
     filled = np.where(valid, counts, np.median(counts[valid][::7])).astype(np.float32)
     local = scipy.ndimage.uniform_filter(filled, 5)
     low, middle = np.percentile(local[valid][:: 1 + local.size // 50_000], [16, 50])
-    return valid & (local <= middle + 3 * max(middle - low, np.sqrt(max(middle, 0.01) / 5**counts.ndim)))
+    return valid & (
+        local <= middle + 3 * max(middle - low, np.sqrt(max(middle, 0.01) / 5**counts.ndim))
+    )
 
 
 def structured_background(bead: Bead, core: Array) -> Array | float:
@@ -42,8 +46,12 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
     if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 15:
         return bead.background
     missing = 3 - bead.grid.ndim
-    counts, valid = (array.reshape(-1, *array.shape[-2:]) for array in (bead.poisson.counts, bead.valid))
-    z, y, x = [np.zeros(1)] * missing + [a / s for a, s in zip(bead.grid.axes(bead.position), bead.grid.voxel_size)]
+    counts, valid = (
+        array.reshape(-1, *array.shape[-2:]) for array in (bead.poisson.counts, bead.valid)
+    )
+    z, y, x = [np.zeros(1)] * missing + [
+        a / s for a, s in zip(bead.grid.axes(bead.position), bead.grid.voxel_size)
+    ]
     radius = np.hypot(y[:, None], x)
     rim = radius >= np.quantile(radius, 0.6)
     near_focus = np.abs(z) <= max(2 * core[0], np.abs(z).min() + 0.5)
@@ -71,7 +79,11 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
 def _noise_variance(counts: Array, chosen: Array) -> float:
     """Measure the noise from voxels three apart, so that mild smoothing does not hide it."""
     both = chosen[..., 3:] & chosen[..., :-3]
-    return float(np.mean((counts[..., 3:] - counts[..., :-3])[both] ** 2) / 2) if both.any() else np.inf
+    return (
+        float(np.mean((counts[..., 3:] - counts[..., :-3])[both] ** 2) / 2)
+        if both.any()
+        else np.inf
+    )
 
 
 def _line_means(counts: Array, chosen: Array, axis: int, variance: float) -> tuple[Array, Array]:
@@ -82,7 +94,9 @@ def _line_means(counts: Array, chosen: Array, axis: int, variance: float) -> tup
     if not seen.any():
         return np.zeros(len(index)), np.full(len(index), 1e30)
     means = np.sum(counts * chosen, axis=others)[seen] / number[seen]
-    return np.interp(index, index[seen], means), np.sqrt(min(variance, 1e30) / np.maximum(number, 1e-6))
+    return np.interp(index, index[seen], means), np.sqrt(
+        min(variance, 1e30) / np.maximum(number, 1e-6)
+    )
 
 
 def _slopes(counts: Array, chosen: Array, y: Array, x: Array, variance: float) -> Array:
@@ -121,7 +135,10 @@ def _drift(z: Array, means: Array, errors: Array, near_focus: Array, halo: float
     far = far[len(far) // 2 :]
     trend = np.zeros(len(z))
     if far.size:
-        above, below = (np.interp(side, z, smooth).mean() - np.interp(0, z, _averaged(smooth)) for side in (far, -far))
+        above, below = (
+            np.interp(side, z, smooth).mean() - np.interp(0, z, _averaged(smooth))
+            for side in (far, -far)
+        )
         if min(above, below) < -_SIGNIFICANT * error / np.sqrt(min(len(far), 5)) - 0.05 * halo:
             trend = z * (above - below) / (2 * far.mean())
     rest = _averaged(smooth - trend)

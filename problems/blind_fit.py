@@ -64,11 +64,15 @@ def fit_bead(
     elif one_of("model", model, ["gaussian", "born-wolf"]) == "gaussian":
         psf = Gaussian(sigma)
     else:
-        psf = BornWolf(wavelength=0.5, numerical_aperture=1.3, refractive_index=1.518, ndim=grid.ndim)
+        psf = BornWolf(
+            wavelength=0.5, numerical_aperture=1.3, refractive_index=1.518, ndim=grid.ndim
+        )
         psf = psf.stretched(FWHM_PER_SIGMA * sigma / psf.fwhm())
     photons = height / (grid.voxel_volume * psf.render(grid, position).max())
     bead = Bead(poisson, grid, position, photons, np.zeros(grid.ndim))
-    return refit(bead, psf, widths=fit_widths, background=background is None, optimiser=optimiser, seed=seed)
+    return refit(
+        bead, psf, widths=fit_widths, background=background is None, optimiser=optimiser, seed=seed
+    )
 
 
 def brightest_spot(poisson: Poisson) -> tuple[Array, float, Array]:
@@ -94,7 +98,9 @@ class _Model:
         self.bead, self.psf, self.ndim = bead, psf, bead.grid.ndim
         self.image = psf if widths else bead.image_of(psf)
         # One stretch for z and one for y and x together, as in the paper.
-        self.ties = np.array([[1.0, 0, 0], [0, 1, 1]]) if self.ndim == 3 else np.ones((1, self.ndim))
+        self.ties = (
+            np.array([[1.0, 0, 0], [0, 1, 1]]) if self.ndim == 3 else np.ones((1, self.ndim))
+        )
         self.floor = float(bead.poisson.background.min())
         long = np.array(bead.grid.shape) > 1
         self.free = np.concatenate([long, [True, background], widths & (self.ties @ long > 0)])
@@ -105,7 +111,12 @@ class _Model:
         shift, (brightness, level), widths = np.split(full, [self.ndim, self.ndim + 2])
         position = self.bead.position + shift * self.bead.grid.voxel_size
         stretch = np.exp(np.clip(widths, -5, 5) @ self.ties)
-        return position, float(np.exp(min(brightness, 50))), self.floor * float(np.expm1(np.clip(level, -12, 30))), stretch
+        return (
+            position,
+            float(np.exp(min(brightness, 50))),
+            self.floor * float(np.expm1(np.clip(level, -12, 30))),
+            stretch,
+        )
 
     def mean(self, values: Array, *, slopes: bool = False) -> tuple[Array, Array]:
         """Return the flat mean and, if asked, its derivative in each free variable."""
@@ -114,13 +125,17 @@ class _Model:
         axes = [x / s for x, s in zip(grid.axes(position), stretch)]
         scale = brightness * self.bead.photons * grid.voxel_volume
         if not slopes:
-            signal = self.image.render(Grid(grid.shape, grid.voxel_size / stretch), position / stretch)
+            signal = self.image.render(
+                Grid(grid.shape, grid.voxel_size / stretch), position / stretch
+            )
             return (scale * signal + self.bead.poisson.background + level).ravel(), np.empty(0)
         signal, *gradient = self.image.with_gradient([x[None] for x in axes])[0]
         offsets = np.ix_(*axes)
         rows = np.empty((len(self.free), *grid.shape))
         for axis in range(self.ndim):
-            np.multiply(gradient[axis], -scale * grid.voxel_size[axis] / stretch[axis], out=rows[axis])
+            np.multiply(
+                gradient[axis], -scale * grid.voxel_size[axis] / stretch[axis], out=rows[axis]
+            )
         np.multiply(signal, scale, out=rows[self.ndim])
         rows[self.ndim + 1] = self.floor + level
         for index, tie in enumerate(self.ties, start=self.ndim + 2):
@@ -145,7 +160,13 @@ class _Model:
 
 
 def refit(
-    bead: Bead, psf: PSF, *, widths: bool, background: bool, optimiser: str = "gradient", seed: int = 0
+    bead: Bead,
+    psf: PSF,
+    *,
+    widths: bool,
+    background: bool,
+    optimiser: str = "gradient",
+    seed: int = 0,
 ) -> BeadFit:
     """Improve a bead's position and photons, and if asked its background and the PSF's widths.
 
@@ -154,7 +175,9 @@ def refit(
     model = _Model(bead, psf, widths=widths, background=background)
     with serial_blas():
         if optimiser == "cma":
-            return model.result(cma_minimum(model.deviance, int(model.free.sum()), spread=0.3, seed=seed))
+            return model.result(
+                cma_minimum(model.deviance, int(model.free.sum()), spread=0.3, seed=seed)
+            )
         return model.result(_fisher_scoring(model))
 
 

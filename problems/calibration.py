@@ -14,11 +14,11 @@ from splitpsf.batch import ordered_map
 from splitpsf.errors import InputError
 from splitpsf.optics import Camera, Gaussian, GaussianMixture, Grid
 from splitpsf.problems.bead import Bead, PSFFit, pool
-from splitpsf.problems.bead_sorting import Candidate, select_beads
 from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, refit
-from splitpsf.problems.counts import Counts, to_counts
 from splitpsf.problems.paper import paper_method
-from splitpsf.problems.refine import refine
+from splitpsf.problems.photons.counts import Counts, to_counts
+from splitpsf.problems.refinement import refine
+from splitpsf.problems.selection.sorting import Candidate, select_beads
 
 METHODS = ("refined", "paper")
 
@@ -141,7 +141,9 @@ def calibrate(
     convert = partial(to_counts, offset=offset, gain=gain, significant_bits=significant_bits)
     counts = tuple(ordered_map(convert, arrays, executor))
     progress("finding beads", 0.0)
-    selection = select_beads(counts, size, window=window, keep=tuple(keep), diameter=diameter, z_assumed=z_assumed)
+    selection = select_beads(
+        counts, size, window=window, keep=tuple(keep), diameter=diameter, z_assumed=z_assumed
+    )
     fwhm = _without_bead(selection.fwhm, diameter)
     used = [candidate for candidate in selection.candidates if candidate.reason is None]
     beads, free = list(selection.beads), background is None
@@ -153,18 +155,30 @@ def calibrate(
     gaussian = _single_gaussian(beads, selection.fwhm, free)
     if method == "paper":
         assert isinstance(gaussian.psf, Gaussian)
-        fit = paper_method(gaussian.beads, gaussian.psf, penalty=penalty, kernels=kernels, fit_background=free, progress=progress)
+        fit = paper_method(
+            gaussian.beads,
+            gaussian.psf,
+            penalty=penalty,
+            kernels=kernels,
+            fit_background=free,
+            progress=progress,
+        )
     else:
-        fit = refine(beads, kernels=kernels, penalty=penalty, fit_background=free, progress=progress)
+        fit = refine(
+            beads, kernels=kernels, penalty=penalty, fit_background=free, progress=progress
+        )
 
     fitted = iter(fit.beads)
     candidates = tuple(
-        each if each.reason else _as_fitted(each, next(fitted), counts[each.stack]) for each in selection.candidates
+        each if each.reason else _as_fitted(each, next(fitted), counts[each.stack])
+        for each in selection.candidates
     )
     labels = [f"Stack {n + 1}: " if len(counts) > 1 else "" for n in range(len(counts))]
     notes = [label + note for label, each in zip(labels, counts) for note in each.notes]
     fwhm = np.where(np.isfinite(fwhm), fwhm, fit.psf.fwhm())
-    result = Calibration(method, fit, gaussian, fwhm, candidates, counts, diameter, (*notes, *selection.notes))
+    result = Calibration(
+        method, fit, gaussian, fwhm, candidates, counts, diameter, (*notes, *selection.notes)
+    )
     return replace(result, notes=(*result.notes, *_doubts(result)))
 
 
@@ -175,16 +189,27 @@ def _single_gaussian(beads: Sequence[Bead], fwhm: Array, fit_background: bool) -
     start, plain = Gaussian(sigma), replace(together, spread=0 * sigma)
     shape = start.render(plain.grid, plain.position) * plain.grid.voxel_volume * plain.valid
     photons = np.sum(shape * (plain.poisson.counts - plain.poisson.background)) / np.sum(shape**2)
-    found = refit(replace(plain, photons=max(photons, 1.0)), start, widths=True, background=fit_background)
+    found = refit(
+        replace(plain, photons=max(photons, 1.0)), start, widths=True, background=fit_background
+    )
     assert isinstance(found.psf, Gaussian)
     image = found.psf.sigma
     moved = []
     for bead in beads:
         share = bead.photons / together.photons
-        level = max(bead.background + share * (found.bead.background - together.background), 0.05 * bead.background)
+        level = max(
+            bead.background + share * (found.bead.background - together.background),
+            0.05 * bead.background,
+        )
         position = bead.position + found.bead.position - together.position
-        moved.append(replace(bead.with_background(level), position=position, photons=share * found.bead.photons))
-    return PSFFit(Gaussian(np.sqrt(np.maximum(image**2 - together.spread, image**2 / 9))), tuple(moved))
+        moved.append(
+            replace(
+                bead.with_background(level), position=position, photons=share * found.bead.photons
+            )
+        )
+    return PSFFit(
+        Gaussian(np.sqrt(np.maximum(image**2 - together.spread, image**2 / 9))), tuple(moved)
+    )
 
 
 def _without_bead(fwhm: Array, diameter: float) -> Array:

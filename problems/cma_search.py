@@ -8,7 +8,9 @@ import numpy as np
 from splitpsf._checks import Array
 
 
-def cma_minimum(function: Callable[[Array], float], size: int, *, spread: float, seed: int) -> Array:
+def cma_minimum(
+    function: Callable[[Array], float], size: int, *, spread: float, seed: int
+) -> Array:
     """Minimise a deviance of ``size`` well-scaled variables, from 0 with a step of ``spread``."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

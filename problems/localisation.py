@@ -23,7 +23,7 @@ from splitpsf._threads import serial_blas
 from splitpsf.batch import ordered_map
 from splitpsf.errors import InputError
 from splitpsf.optics import PSF, Grid
-from splitpsf.problems.emitter_fit import (
+from splitpsf.problems.emitters.fit import (
     Evolution,
     Optimiser,
     Windows,
@@ -32,8 +32,8 @@ from splitpsf.problems.emitter_fit import (
     fit_windows,
     newton,
 )
-from splitpsf.problems.emitter_search import Search, table
-from splitpsf.problems.emitter_spot import Spot
+from splitpsf.problems.emitters.search import Search, table
+from splitpsf.problems.emitters.spot import Spot
 
 __all__ = ["Emitters", "fit_emitters", "localize", "localize_frames"]
 

@@ -30,7 +30,9 @@ def multi_bead_weights(
     of all beads together. The other arguments are those of ``sparse_weights``.
     """
     problem = shared_problem(beads, sigmas)
-    return next(solve_each(problem, [penalty_array(penalty, problem.shape)], solver, tol, max_iterations))
+    return next(
+        solve_each(problem, [penalty_array(penalty, problem.shape)], solver, tol, max_iterations)
+    )
 
 
 def shared_problem(beads: Sequence[Bead], sigmas: Iterable[ArrayLike]) -> SparseProblem:

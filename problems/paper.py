@@ -16,7 +16,7 @@ from splitpsf.operators import GaussianDictionary
 from splitpsf.optics import Gaussian
 from splitpsf.problems.bead import Bead, PSFFit, pool, rescaled
 from splitpsf.problems.blind_fit import refit
-from splitpsf.problems.debias import debias
+from splitpsf.problems.debiasing import debias
 from splitpsf.problems.multi_bead import shared_problem
 from splitpsf.problems.sparse import penalty_array, solve_each
 from splitpsf.problems.sparse_problem import SparseProblem
@@ -26,13 +26,17 @@ DIVISOR = 3.0
 NARROWEST = 0.75
 
 
-def dictionary_sigmas(gaussian: Gaussian, voxel_size: ArrayLike, divisors: Iterable[float] = (DIVISOR,)) -> Array:
+def dictionary_sigmas(
+    gaussian: Gaussian, voxel_size: ArrayLike, divisors: Iterable[float] = (DIVISOR,)
+) -> Array:
     """Return the paper's dictionaries D_d: the fitted widths in voxels over each divisor d.
 
     No width goes under 0.75 voxel, unless the fitted one does.
     """
     fitted = gaussian.sigma / positive("voxel_size", voxel_size)
-    return np.maximum(fitted / positive("divisors", list(divisors))[:, None], np.minimum(fitted, NARROWEST))
+    return np.maximum(
+        fitted / positive("divisors", list(divisors))[:, None], np.minimum(fitted, NARROWEST)
+    )
 
 
 def _footprint(sigmas: ArrayLike) -> Array:
@@ -46,7 +50,11 @@ def noise_penalty(background: float, sigmas: ArrayLike, voxels: int) -> float:
     There the gradient ``Kᵀ(1 − n/background)`` has the standard deviation ``‖K‖/√background``, and
     the largest of N such values is about ``√(2 ln N)`` times that.
     """
-    return math.sqrt(2 * math.log(voxels + 1) / (float(positive("background", background)) * _footprint(sigmas).min()))
+    return math.sqrt(
+        2
+        * math.log(voxels + 1)
+        / (float(positive("background", background)) * _footprint(sigmas).min())
+    )
 
 
 def weight_threshold(background: float, sigmas: ArrayLike) -> Array:
@@ -75,7 +83,9 @@ def mixture_from(beads: Sequence[Bead], weights: Array, sigmas: ArrayLike) -> PS
     """Turn weights on the first bead's voxels into a normalised mixture about its position."""
     first, (size, *voxel) = beads[0], np.nonzero(weights)
     centers = np.transpose(voxel) * first.grid.voxel_size - first.position
-    return rescaled(beads, weights[size, *voxel], centers, np.asarray(sigmas)[size] * first.grid.voxel_size)
+    return rescaled(
+        beads, weights[size, *voxel], centers, np.asarray(sigmas)[size] * first.grid.voxel_size
+    )
 
 
 def selection_problem(beads: Sequence[Bead], sigmas: Array) -> SparseProblem:
@@ -86,7 +96,9 @@ def selection_problem(beads: Sequence[Bead], sigmas: Array) -> SparseProblem:
     sigmas = np.sqrt(sigmas**2 + beads[0].spread / np.square(beads[0].grid.voxel_size))
     if len(beads) > 1:
         return shared_problem(beads, sigmas)
-    return SparseProblem([(beads[0].poisson, GaussianDictionary(beads[0].grid.shape, sigmas))], np.zeros(()))
+    return SparseProblem(
+        [(beads[0].poisson, GaussianDictionary(beads[0].grid.shape, sigmas))], np.zeros(())
+    )
 
 
 def paper_method(
@@ -122,11 +134,15 @@ def paper_method(
     if penalty is None:
         lowest = default_penalty(pooled, sigmas, largest)
         steps = 1 if kernels is None else max(1, math.ceil(math.log(largest / lowest) / 0.15))
-        penalties = [np.array(each) for each in np.geomspace(lowest, largest, steps, endpoint=False)[::-1]]
+        penalties = [
+            np.array(each) for each in np.geomspace(lowest, largest, steps, endpoint=False)[::-1]
+        ]
     else:
         penalties = [penalty_array(penalty, problem.shape)]
         if penalties[0].min() >= largest:
-            raise InputError(f"penalty {penalties[0].min():g} leaves no kernel: it must be under {largest:.3g}")
+            raise InputError(
+                f"penalty {penalties[0].min():g} leaves no kernel: it must be under {largest:.3g}"
+            )
     most = None if kernels is None else whole_number("kernels", kernels)
     progress("selecting kernels", 0.2)
     for used, result in zip(penalties, solve_each(problem, penalties, tol=1e-5)):  # noqa: B007
@@ -139,7 +155,10 @@ def paper_method(
     fit = debias(fit.beads, fit.psf, optimiser=optimiser, seed=seed)
     if fit_background or len(beads) > 1:
         # The single Gaussian left the halo in the background, and placed each bead only roughly.
-        fits = [refit(bead, fit.psf, widths=False, background=fit_background) for bead in fit.on(beads).beads]
+        fits = [
+            refit(bead, fit.psf, widths=False, background=fit_background)
+            for bead in fit.on(beads).beads
+        ]
         moved = [each.bead for each in fits]
         fit = debias(pool(moved), fit.psf, optimiser=optimiser, seed=seed).on(moved)
     return replace(fit, frontier=((fit.psf, fit.deviance),), penalty=float(used.min()))
@@ -152,4 +171,10 @@ def default_penalty(pooled: Sequence[Bead], sigmas: Array, largest: float) -> fl
     # The beads' gradients are averaged by brightness, and so is their noise.
     total = sum(bead.photons for bead in pooled)
     background = 1 / sum((bead.photons / total) ** 2 / bead.background for bead in pooled)
-    return float(np.clip(noise_penalty(background, sigmas, pooled[0].poisson.counts.size), largest * 1e-3, largest / 4))
+    return float(
+        np.clip(
+            noise_penalty(background, sigmas, pooled[0].poisson.counts.size),
+            largest * 1e-3,
+            largest / 4,
+        )
+    )

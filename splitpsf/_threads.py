@@ -17,7 +17,8 @@ import numpy as np
 
 from splitpsf._checks import Array
 
-_Item, _Answer = TypeVar("_Item"), TypeVar("_Answer")
+_Item = TypeVar("_Item")
+_Answer = TypeVar("_Answer")
 _MOST_THREADS = 8
 _BLOCK = 1 << 15
 

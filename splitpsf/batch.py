@@ -13,7 +13,8 @@ from splitpsf.errors import InputError
 
 __all__ = ["open_executor", "ordered_map"]
 
-_Item, _Answer = TypeVar("_Item"), TypeVar("_Answer")
+_Item = TypeVar("_Item")
+_Answer = TypeVar("_Answer")
 
 
 def ordered_map(

@@ -21,9 +21,13 @@ def calibrate(
     context: Context,
     paths: options.StackPaths,
     output: options.Folder,
-    method: Annotated[Literal["refined", "paper"], Option(help="Free kernels, or the paper's on the pixel grid.")] = "refined",
+    method: Annotated[
+        Literal["refined", "paper"], Option(help="Free kernels, or the paper's on the pixel grid.")
+    ] = "refined",
     kernels: options.Kernels = None,
-    penalty: Annotated[float | None, Option(min=0, help="The L1 penalty. Derived from the noise if not given.")] = None,
+    penalty: Annotated[
+        float | None, Option(min=0, help="The L1 penalty. Derived from the noise if not given.")
+    ] = None,
     bead_diameter: options.Diameter = 0.0,
     window: options.Window = None,
     keep: options.Keep = None,
@@ -45,13 +49,18 @@ def calibrate(
 ) -> None:
     """Fit a PSF to stacks of beads, and write it with a report."""
     check_files([output / name for name in FILES], paths, overwrite=overwrite)
-    stacks, size, notes = read_bead_stacks(paths, channel=channel, time=time, series=series, voxel_size=voxel_size)
+    stacks, size, notes = read_bead_stacks(
+        paths, channel=channel, time=time, series=series, voxel_size=voxel_size
+    )
     from splitpsf import problems
     from splitpsf.batch import open_executor
     from splitpsf.report import save_calibration
 
     optics = stated_optics(stacks[0].info, wavelength, numerical_aperture, refractive_index)
-    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress:
+    with (
+        open_executor(workers=workers, scheduler=scheduler) as executor,
+        progress_bar(not quiet) as progress,
+    ):
         with about(*paths):
             result = problems.calibrate(
                 [stack.data for stack in stacks],
@@ -75,7 +84,14 @@ def calibrate(
         progress("writing the report", 0.95)
         names = [path.resolve().name for path in paths]
         names = names if len(set(names)) == len(names) else list(map(str, paths))
-        save_calibration(output, result, names=names, optics=optics, command=command_line(context.obj), overwrite=overwrite)
+        save_calibration(
+            output,
+            result,
+            names=names,
+            optics=optics,
+            command=command_line(context.obj),
+            overwrite=overwrite,
+        )
     summarise(result, output, quiet=quiet)
 
 

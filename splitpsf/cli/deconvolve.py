@@ -14,9 +14,16 @@ def deconvolve(
     path: options.StackPath,
     psf: options.Model,
     output: options.File,
-    regulariser: Annotated[Literal["tv", "l1"], Option(help="Total variation for extended objects, L1 for spots.")] = "tv",
-    weight: Annotated[float | None, Option(min=0, help="The regulariser's weight. Derived from the noise if not given.")] = None,
-    memory: Annotated[float, Option(min=0, help="In GB for each worker. A larger problem is cut into tiles.")] = 2.0,
+    regulariser: Annotated[
+        Literal["tv", "l1"], Option(help="Total variation for extended objects, L1 for spots.")
+    ] = "tv",
+    weight: Annotated[
+        float | None,
+        Option(min=0, help="The regulariser's weight. Derived from the noise if not given."),
+    ] = None,
+    memory: Annotated[
+        float, Option(min=0, help="In GB for each worker. A larger problem is cut into tiles.")
+    ] = 2.0,
     voxel_size: options.VoxelSize = None,
     offset: options.Offset = None,
     gain: options.Gain = None,
@@ -39,9 +46,15 @@ def deconvolve(
     model = read_psf(psf).psf
     stack = read_stack(path, channel=channel, time=time, series=series, voxel_size=voxel_size)
     size = stack.require_voxel_size()
-    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress, about(path):
+    with (
+        open_executor(workers=workers, scheduler=scheduler) as executor,
+        progress_bar(not quiet) as progress,
+        about(path),
+    ):
         grey = squeezed(stack.data, model.ndim)
-        counts = problems.to_counts(grey, offset=offset, gain=gain, significant_bits=stack.info.significant_bits)
+        counts = problems.to_counts(
+            grey, offset=offset, gain=gain, significant_bits=stack.info.significant_bits
+        )
         result = problems.deconvolve(
             counts.photons(dtype="float32"),
             model,

@@ -29,11 +29,23 @@ def demo(
     grid, camera = Grid((51, 65, 65), (0.15, 0.065, 0.065)), Camera(offset=100, gain=2)
     truth = BornWolf(**objective, ndim=3)
     position, photons = grid.center + (0.04, 0.01, -0.02), 1500 / grid.voxel_volume  # noqa: RUF005
-    grey = simulate(truth, grid, position, photons, background=5, camera=camera, seed=seed).astype("uint16")
+    grey = simulate(truth, grid, position, photons, background=5, camera=camera, seed=seed).astype(
+        "uint16"
+    )
     with progress_bar(not quiet) as progress:
         result = calibrate(grey, grid.voxel_size, progress=progress)
         command = command_line(context.obj)
-        save_calibration(output, result, names=["bead.tif"], optics=Optics(**objective), command=command, overwrite=overwrite)
+        save_calibration(
+            output,
+            result,
+            names=["bead.tif"],
+            optics=Optics(**objective),
+            command=command,
+            overwrite=overwrite,
+        )
     write_image(output / "bead.tif", grey, grid.voxel_size, overwrite=overwrite)
-    say(f"Truth   {times(1000 * truth.fwhm(), '.0f')} nm, offset {camera.offset:g}, gain {camera.gain:g}", quiet=quiet)
+    say(
+        f"Truth   {times(1000 * truth.fwhm(), '.0f')} nm, offset {camera.offset:g}, gain {camera.gain:g}",
+        quiet=quiet,
+    )
     summarise(result, output, quiet=quiet)

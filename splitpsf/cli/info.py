@@ -25,7 +25,11 @@ def info(
         return
 
     def listed(count: int, names: tuple[str, ...]) -> str:
-        return f"{count}: " + ", ".join(f"{i} {name!r}" for i, name in enumerate(names)) if count > 1 and any(names) else str(count)
+        return (
+            f"{count}: " + ", ".join(f"{i} {name!r}" for i, name in enumerate(names))
+            if count > 1 and any(names)
+            else str(count)
+        )
 
     shown = {
         "format": f"{found.format}, {found.dtype}",

@@ -36,7 +36,9 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
-def read_bead_stacks(paths: Sequence[Path], **choices: Any) -> tuple[list["Stack"], Triple, list[str]]:
+def read_bead_stacks(
+    paths: Sequence[Path], **choices: Any
+) -> tuple[list["Stack"], Triple, list[str]]:
     """Return the stacks, their one voxel size, and the warnings from reading them."""
     from splitpsf.io import read_stack
 
@@ -48,10 +50,16 @@ def read_bead_stacks(paths: Sequence[Path], **choices: Any) -> tuple[list["Stack
                 f"{path} has voxel size {size}, but {paths[0]} has {sizes[0]}: calibrate them "
                 "apart, or give --voxel-size if the metadata are wrong"
             )
-    return stacks, sizes[0], list(dict.fromkeys(note for stack in stacks for note in stack.info.notes))
+    return (
+        stacks,
+        sizes[0],
+        list(dict.fromkeys(note for stack in stacks for note in stack.info.notes)),
+    )
 
 
-def stated_optics(info: "StackInfo", wavelength: float | None, aperture: float | None, index: float | None) -> "Optics | None":
+def stated_optics(
+    info: "StackInfo", wavelength: float | None, aperture: float | None, index: float | None
+) -> "Optics | None":
     """Return the optics from the flags, or else from the file, if they are known."""
     from splitpsf.report import Optics
 
@@ -79,5 +87,7 @@ def about(*paths: Path) -> Iterator[None]:
 def squeezed(image: "Array", ndim: int) -> "Array":
     """Drop the leading axes of length 1 that a PSF of ``ndim`` axes lacks."""
     if math.prod(image.shape[:-ndim]) > 1:
-        raise InputError(f"the image has shape {image.shape}, but the PSF has only {ndim} axes: calibrate a z-stack")
+        raise InputError(
+            f"the image has shape {image.shape}, but the PSF has only {ndim} axes: calibrate a z-stack"
+        )
     return image.reshape(image.shape[-ndim:])

@@ -16,9 +16,16 @@ def localize(
     path: options.StackPath,
     psf: options.Model,
     output: options.File,
-    threshold: Annotated[float, Option(min=0, help="How many standard deviations a spot must stand over the noise.")] = 6.0,
-    planes: Annotated[bool, Option("--planes", help="Take each plane as a frame, even if the file calls that axis z.")] = False,
-    optimiser: Annotated[Literal["newton", "cma"], Option(help="The paper's CMA-ES is far slower.")] = "newton",
+    threshold: Annotated[
+        float, Option(min=0, help="How many standard deviations a spot must stand over the noise.")
+    ] = 6.0,
+    planes: Annotated[
+        bool,
+        Option("--planes", help="Take each plane as a frame, even if the file calls that axis z."),
+    ] = False,
+    optimiser: Annotated[
+        Literal["newton", "cma"], Option(help="The paper's CMA-ES is far slower.")
+    ] = "newton",
     voxel_size: options.VoxelSize = None,
     offset: options.Offset = None,
     gain: options.Gain = None,
@@ -36,12 +43,16 @@ def localize(
     check_files([output], [path, psf], overwrite=overwrite)
     from splitpsf import io, problems
     from splitpsf.batch import open_executor
-    from splitpsf.problems.frame_counts import frame_counts
+    from splitpsf.problems.photons.frames import frame_counts
 
     model = io.read_psf(psf)
     choice: dict[str, Any] = {"channel": channel, "series": series, "voxel_size": voxel_size}
     info = io.inspect_stack(path, **choice)
-    frames = io.read_frames(path, **choice) if time is None else iter([io.read_stack(path, time=time, **choice).data])
+    frames = (
+        io.read_frames(path, **choice)
+        if time is None
+        else iter([io.read_stack(path, time=time, **choice).data])
+    )
     total = info.times if time is None else 1
     if planes:
         frames, total = (plane[None] for frame in frames for plane in frame), total * info.shape[0]
@@ -52,18 +63,36 @@ def localize(
     size = info.require_voxel_size()[-model.psf.ndim :]
     with about(path):
         images = (squeezed(frame, model.psf.ndim) for frame in frames)
-        counts = frame_counts(images, offset=offset, gain=gain, significant_bits=info.significant_bits, fallback=model.camera)
+        counts = frame_counts(
+            images,
+            offset=offset,
+            gain=gain,
+            significant_bits=info.significant_bits,
+            fallback=model.camera,
+        )
     level = None if background is None else background + counts.read_variance
-    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress:
+    with (
+        open_executor(workers=workers, scheduler=scheduler) as executor,
+        progress_bar(not quiet) as progress,
+    ):
 
         def found() -> Iterator[problems.Emitters]:
-            settings: dict[str, Any] = {"threshold": threshold, "background": level, "optimiser": optimiser, "seed": seed}
-            each = problems.localize_frames(counts.frames, model.psf, size, executor=executor, **settings)
+            settings: dict[str, Any] = {
+                "threshold": threshold,
+                "background": level,
+                "optimiser": optimiser,
+                "seed": seed,
+            }
+            each = problems.localize_frames(
+                counts.frames, model.psf, size, executor=executor, **settings
+            )
             for done, emitters in enumerate(each, start=1):
                 progress(f"frame {done} of {total}", done / total)
                 yield replace(emitters, background=emitters.background - counts.read_variance)
 
-        rows, failed = io.write_localisations(output, found(), size, first_frame=(time or 0) + 1, overwrite=overwrite)
+        rows, failed = io.write_localisations(
+            output, found(), size, first_frame=(time or 0) + 1, overwrite=overwrite
+        )
     warn(*(() if planes else info.notes), *counts.notes)
     if info.z_assumed and not planes:
         warn("If these planes are the frames of a movie, give --planes.")

@@ -17,8 +17,12 @@ def render(
     output: options.File,
     shape: options.Shape = None,
     voxel_size: options.VoxelSize = None,
-    like: Annotated[Path | None, Option(metavar="STACK", help="Take the shape and voxel size of this image.")] = None,
-    normalize: Annotated[Literal["sum", "peak"], Option(help="Make the sum 1, or the highest voxel.")] = "sum",
+    like: Annotated[
+        Path | None, Option(metavar="STACK", help="Take the shape and voxel size of this image.")
+    ] = None,
+    normalize: Annotated[
+        Literal["sum", "peak"], Option(help="Make the sum 1, or the highest voxel.")
+    ] = "sum",
     quiet: options.Quiet = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -41,10 +45,17 @@ def render(
     grid = whole if shape is None else Grid(shape[-ndim:], size[-ndim:])
     check_size(grid.shape)
     if model.window is not None and any(n > most + 2 for n, most in zip(grid.shape, whole.shape)):
-        warn(f"The model was fitted within {times(whole.shape, 'd')} of these voxels. Beyond them it is a guess.")
+        warn(
+            f"The model was fitted within {times(whole.shape, 'd')} of these voxels. Beyond them it is a guess."
+        )
     samples = model.psf.render(grid)
     if not samples.any():
-        raise InputError("the model is zero on every voxel of this grid: check --voxel-size, which is in µm")
+        raise InputError(
+            "the model is zero on every voxel of this grid: check --voxel-size, which is in µm"
+        )
     samples /= samples.sum() if normalize == "sum" else samples.max()
     write_image(output, samples, grid.voxel_size, overwrite=overwrite)
-    say(f"Wrote {output}: {times(grid.shape, 'd')} voxels of {times(grid.voxel_size)} µm", quiet=quiet)
+    say(
+        f"Wrote {output}: {times(grid.shape, 'd')} voxels of {times(grid.voxel_size)} µm",
+        quiet=quiet,
+    )

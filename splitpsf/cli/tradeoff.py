@@ -15,10 +15,16 @@ def tradeoff(
     output: options.Folder,
     divisor: Annotated[
         list[float] | None,
-        Option(help="Kernels are the fitted Gaussian over this; by default 3. Give two for a grid of penalties."),
+        Option(
+            help="Kernels are the fitted Gaussian over this; by default 3. Give two for a grid of penalties."
+        ),
     ] = None,
-    steps: Annotated[int | None, Option(min=1, help="Penalties for each size: by default 20, or 8 in a grid.")] = None,
-    penalty: Annotated[float | None, Option(help="The lowest penalty. Derived from the noise if not given.")] = None,
+    steps: Annotated[
+        int | None, Option(min=1, help="Penalties for each size: by default 20, or 8 in a grid.")
+    ] = None,
+    penalty: Annotated[
+        float | None, Option(help="The lowest penalty. Derived from the noise if not given.")
+    ] = None,
     kernels: options.Kernels = None,
     bead_diameter: options.Diameter = 0.0,
     window: options.Window = None,
@@ -39,14 +45,20 @@ def tradeoff(
     """Trace accuracy against kernel count for both methods, as a table and a plot."""
     files = [output / "tradeoff.csv", output / "tradeoff.png"]
     check_files(files, paths, overwrite=overwrite)
-    stacks, size, notes = read_bead_stacks(paths, channel=channel, time=time, series=series, voxel_size=voxel_size)
+    stacks, size, notes = read_bead_stacks(
+        paths, channel=channel, time=time, series=series, voxel_size=voxel_size
+    )
     from splitpsf import problems
     from splitpsf._checks import positive
     from splitpsf.batch import open_executor
     from splitpsf.report import save_tradeoff
 
     divisors = positive("--divisor", divisor or [3.0])
-    with open_executor(workers=workers, scheduler=scheduler) as executor, progress_bar(not quiet) as progress, about(*paths):
+    with (
+        open_executor(workers=workers, scheduler=scheduler) as executor,
+        progress_bar(not quiet) as progress,
+        about(*paths),
+    ):
         result = problems.calibrate(
             [stack.data for stack in stacks],
             size,

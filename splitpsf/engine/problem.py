@@ -87,10 +87,8 @@ class Problem:
 
 
 def _sparsifies(part: Part) -> bool:
-    return (
-        not part.functional.hasgrad
-        and not data_arrays(part.functional)
-        or (isinstance(part.functional, pyproximal.L1) and part.functional.g is None)
+    return (not part.functional.hasgrad and not data_arrays(part.functional)) or (
+        isinstance(part.functional, pyproximal.L1) and part.functional.g is None
     )
 
 

@@ -53,7 +53,12 @@ def write_psf(
 ) -> None:
     """Write a calibration, or a bare mixture, as ``psf.json``."""
     psf = model.psf if isinstance(model, Calibration) else model
-    document: dict[str, Any] = {"format": FORMAT, "version": VERSION, "unit": "um", "axes": "zyx"[-psf.ndim :]}
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "unit": "um",
+        "axes": "zyx"[-psf.ndim :],
+    }
     document["kernels"] = [
         {"weight": weight, "center": center, "sigma": sigma}
         for weight, center, sigma in zip(psf.weights, psf.centers, psf.sigmas)
@@ -78,7 +83,12 @@ def _calibration_entry(result: Calibration) -> dict[str, Any]:
         "fwhm": result.fwhm,
         "bead_diameter": result.bead_diameter,
         "beads": [
-            {"position": b.position, "photons": b.photons, "background": b.background, "stack": b.stack}
+            {
+                "position": b.position,
+                "photons": b.photons,
+                "background": b.background,
+                "stack": b.stack,
+            }
             for b in result.used
         ],
         "warnings": result.notes,
@@ -119,20 +129,28 @@ def read_psf(path: PathLike) -> PSFFile:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{file} is not whole JSON ({error}). Give the psf.json that calibrate wrote.") from error
+        raise InputError(
+            f"{file} is not whole JSON ({error}). Give the psf.json that calibrate wrote."
+        ) from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'{file} is no PSF model: its "format" must be "{FORMAT}"')
     version = document.get("version")
     if type(version) not in (int, float) or not version >= 1:
         raise InputError(f'{file} is damaged: its "version" is {version!r}')
     if version > VERSION:
-        raise InputError(f"{file} has format version {version}, and this splitpsf reads up to {VERSION}: upgrade it")
+        raise InputError(
+            f"{file} has format version {version}, and this splitpsf reads up to {VERSION}: upgrade it"
+        )
     try:
         return _parse(document)
     except KeyError as error:
-        raise InputError(f"{file} is damaged: the key {error} is missing. Calibrate again.") from error
+        raise InputError(
+            f"{file} is damaged: the key {error} is missing. Calibrate again."
+        ) from error
     except (TypeError, AttributeError) as error:
-        raise InputError(f"{file} is damaged: an entry has the wrong type. Calibrate again.") from error
+        raise InputError(
+            f"{file} is damaged: an entry has the wrong type. Calibrate again."
+        ) from error
     except InputError as error:
         raise InputError(f"{file} is damaged: {error}. Calibrate again.") from error
 
@@ -140,7 +158,9 @@ def read_psf(path: PathLike) -> PSFFile:
 def _parse(document: dict[str, Any]) -> PSFFile:
     if document["unit"] != "um":
         raise InputError(f'"unit" must be "um", not {document["unit"]!r}')
-    weights, centers, sigmas = (finite(key, [k[key] for k in document["kernels"]]) for key in ("weight", "center", "sigma"))
+    weights, centers, sigmas = (
+        finite(key, [k[key] for k in document["kernels"]]) for key in ("weight", "center", "sigma")
+    )
     psf = GaussianMixture(weights, centers, sigmas)
     if sigmas.shape != centers.shape or document["axes"] != "zyx"[-psf.ndim :]:
         raise InputError(f'"axes" is {document["axes"]!r}, which each center and sigma must follow')

@@ -78,7 +78,9 @@ def simulate(
     return counts if camera is None else camera.to_grey(counts)
 
 
-def scatter_beads(grid: Grid, count: int, clearance: ArrayLike, *, seed: int | np.random.SeedSequence = 0) -> Array:
+def scatter_beads(
+    grid: Grid, count: int, clearance: ArrayLike, *, seed: int | np.random.SeedSequence = 0
+) -> Array:
     """Return random positions for beads near the middle plane. A lone one is near the centre.
 
     They keep ``clearance`` µm from each other and half of it from the edges, or as much as fits.
@@ -91,6 +93,8 @@ def scatter_beads(grid: Grid, count: int, clearance: ArrayLike, *, seed: int | n
     positions = grid.center + rng.uniform(-1, 1, (count, grid.ndim)) * size
     for index in range(count if count > 1 else 0):
         trials = rng.uniform(gap / 2, extent[-lateral:] - gap / 2, (30, lateral))
-        nearest = np.linalg.norm(trials[:, None] - positions[:index, -lateral:], axis=2).min(axis=1, initial=gap)
+        nearest = np.linalg.norm(trials[:, None] - positions[:index, -lateral:], axis=2).min(
+            axis=1, initial=gap
+        )
         positions[index, -lateral:] = trials[nearest.argmax()]
     return positions

@@ -135,7 +135,11 @@ class BornWolf(PSF):
         return np.array([self._sample(grid, gradient=True) for grid in zip(*axes)])
 
     def superpose(self, positions: Array, weights: Array, targets: Grid | Array) -> Array:
-        if not isinstance(targets, Grid) or self.ndim < 3 or len(positions) * math.prod(targets.shape[1:]) < _EXACT_PIXELS:
+        if (
+            not isinstance(targets, Grid)
+            or self.ndim < 3
+            or len(positions) * math.prod(targets.shape[1:]) < _EXACT_PIXELS
+        ):
             return super().superpose(positions, weights, targets)
         # In a large field each source is read from a table in z and radius, out to where its rings
         # and its cone are gone. That is right to 3e-5 of a source's peak.
@@ -146,7 +150,10 @@ class BornWolf(PSF):
             rows, columns = (slice(*np.searchsorted(axis, [-far, far])) for axis in (y, x))
             radii = np.hypot(y[rows, None], x[columns])
             if radii.size:
-                table = weight * self._on([z, np.zeros(1), np.arange(0, radii.max() + 2 * step, step)])[:, 0]
+                table = (
+                    weight
+                    * self._on([z, np.zeros(1), np.arange(0, radii.max() + 2 * step, step)])[:, 0]
+                )
                 index, share = (radii // step).astype(int), radii / step - radii // step
                 for plane, line in zip(total[:, rows, columns], table):
                     plane += line.take(index) + share * np.diff(line).take(index)
@@ -221,7 +228,9 @@ def theoretical_gaussian(
     return Gaussian([sigma_z, sigma_xy, sigma_xy][-ndim:])
 
 
-def diffraction_limit(*, wavelength: float, numerical_aperture: float, refractive_index: float) -> Array:
+def diffraction_limit(
+    *, wavelength: float, numerical_aperture: float, refractive_index: float
+) -> Array:
     """Return the FWHM in z, y and x of a perfect widefield microscope.
 
     The axial width is ``0.886 λ / (n − √(n² − NA²))``, which unlike the paraxial one holds at high NA.

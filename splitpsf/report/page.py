@@ -12,9 +12,9 @@ from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.image import write_image
 from splitpsf.io.model import write_psf
 from splitpsf.io.tables import write_beads
-from splitpsf.problems.bead_sorting import REASONS
 from splitpsf.problems.blind_fit import FWHM_PER_SIGMA
 from splitpsf.problems.calibration import Calibration
+from splitpsf.problems.selection.sorting import REASONS
 from splitpsf.report.accuracy import accuracy_figure
 from splitpsf.report.bead_figures import BeadImage
 from splitpsf.report.field_figures import bead_map, fwhm_maps
@@ -59,15 +59,24 @@ def _page(result: Calibration, names: list[str], optics: Optics | None, command:
     ndim, image = result.psf.ndim, BeadImage(result)
     widths = {"Measured on the data": result.fwhm}
     if len(result.used) > 2:
-        spread = np.ma.masked_invalid([candidate.fwhm for candidate in result.used]).std(axis=0, ddof=1)
+        spread = np.ma.masked_invalid([candidate.fwhm for candidate in result.used]).std(
+            axis=0, ddof=1
+        )
         widths["Bead-to-bead deviation"] = spread.filled(np.nan)
-    widths |= {"Model": result.psf.fwhm(), "Best single Gaussian": FWHM_PER_SIGMA * result.gaussian.psf.sigmas[0]}
+    widths |= {
+        "Model": result.psf.fwhm(),
+        "Best single Gaussian": FWHM_PER_SIGMA * result.gaussian.psf.sigmas[0],
+    }
     if optics is not None:
         widths["Widefield theory"] = optics.fwhm()[-ndim:]
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
     environment.filters["png"] = data_uri
-    environment.filters["nm"] = lambda length: f"{1000 * length:.0f}" if np.isfinite(length) else "–"
+    environment.filters["nm"] = lambda length: (
+        f"{1000 * length:.0f}" if np.isfinite(length) else "–"
+    )
     mapped = range(min(len(names), _MOST_MAPS) if ndim > 1 else 0)
     return environment.get_template("report.html").render(
         result=result,

@@ -27,7 +27,14 @@ def scale_bar(axes: Axes, span: float) -> None:
     power = 10 ** math.floor(math.log10(span / 3))
     length = max(step * power for step in (1, 2, 5) if step * power <= span / 3)
     bar: AnchoredOffsetbox = AnchoredSizeBar(
-        axes.transData, length, f"{length:g} µm", "lower left", color="white", size_vertical=span / 80, sep=2, pad=0.25
+        axes.transData,
+        length,
+        f"{length:g} µm",
+        "lower left",
+        color="white",
+        size_vertical=span / 80,
+        sep=2,
+        pad=0.25,
     )
     bar.patch.set(facecolor="black", alpha=0.55, linewidth=0)
     axes.add_artist(bar)

@@ -26,16 +26,32 @@ class Optics:
 
     def fwhm(self) -> Array:
         """Return the widefield diffraction limit in z, y and x."""
-        return diffraction_limit(wavelength=self.wavelength, numerical_aperture=self.numerical_aperture, refractive_index=self.index)
+        return diffraction_limit(
+            wavelength=self.wavelength,
+            numerical_aperture=self.numerical_aperture,
+            refractive_index=self.index,
+        )
 
     def contradictions(self, fwhm: Array) -> list[str]:
         """Return a warning for widths that these optics can hardly give."""
         ratios, notes = dict(zip("xyz", fwhm[::-1] / self.fwhm()[::-1])), []
         # A confocal with a closed pinhole reaches 1/√2 of the widefield width.
         for wrong, verdict, advice in (
-            (lambda r: r < 0.6, "narrower than these optics allow", "Check the voxel size, the wavelength and the NA."),
-            (lambda r: r > 2, "far wider than these optics should give", "Check the voxel size, the bead's size and the immersion."),
+            (
+                lambda r: r < 0.6,
+                "narrower than these optics allow",
+                "Check the voxel size, the wavelength and the NA.",
+            ),
+            (
+                lambda r: r > 2,
+                "far wider than these optics should give",
+                "Check the voxel size, the bead's size and the immersion.",
+            ),
         ):
-            if axes := [f"{axis} ({np.round(ratio, 2):g} times theory)" for axis, ratio in ratios.items() if wrong(ratio)]:
+            if axes := [
+                f"{axis} ({np.round(ratio, 2):g} times theory)"
+                for axis, ratio in ratios.items()
+                if wrong(ratio)
+            ]:
                 notes.append(f"The PSF is {verdict} in {' and '.join(axes)}. {advice}")
         return notes

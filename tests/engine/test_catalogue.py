@@ -32,9 +32,13 @@ def test_reaches_the_optimum(name, scale):
 
 
 @pytest.mark.parametrize("scheme", [LinearisedASB(), ASB(relaxation=1.0, anderson=False)])
-@pytest.mark.parametrize("name", ["poisson_l1", "poisson_tv", "wide_lasso", "tv_inpainting", "unstructured_poisson"])
+@pytest.mark.parametrize(
+    "name", ["poisson_l1", "poisson_tv", "wide_lasso", "tv_inpainting", "unstructured_poisson"]
+)
 def test_other_schemes_reach_it_too(name, scheme):
-    assert solve(build(name)[0], scheme=scheme).objective == pytest.approx(reference(name), rel=1e-3)
+    assert solve(build(name)[0], scheme=scheme).objective == pytest.approx(
+        reference(name), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -34,12 +34,19 @@ def test_separable_problem_has_its_closed_form(weight, lower, width):
     expected = np.clip(np.sign(DATA) * np.maximum(np.abs(DATA) - weight, 0), lower, lower + width)
     np.testing.assert_allclose(result.x, expected, atol=1e-6)
     assert lower <= result.x.min() <= result.x.max() <= lower + width
-    assert result.objective == pytest.approx(np.sum((expected - DATA) ** 2 / 2 + weight * np.abs(expected)), abs=1e-6)
+    assert result.objective == pytest.approx(
+        np.sum((expected - DATA) ** 2 / 2 + weight * np.abs(expected)), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
     "constraint",
-    [pp.Box(0), 2.0 * pp.Box(0), pp.Box(0).precomposition(3.0, 0.0), pp.VStack([pp.Box(0)] * 2, nn=[30, 42])],
+    [
+        pp.Box(0),
+        2.0 * pp.Box(0),
+        pp.Box(0).precomposition(3.0, 0.0),
+        pp.VStack([pp.Box(0)] * 2, nn=[30, 42]),
+    ],
 )
 def test_indicators_count_as_zero(constraint):
     result = solve([Term(pp.L2(b=DATA.ravel())), Term(constraint)], tol=1e-8)
@@ -78,7 +85,9 @@ def test_restart_from_a_pickled_state():
 def test_history_ends_under_the_tolerance():
     result = solve(poisson_tv())
     assert result.history.iterations[-1] == result.iterations
-    assert max(result.history.primal[-1], result.history.dual[-1]) <= 1e-4 < result.history.primal[0]
+    assert (
+        max(result.history.primal[-1], result.history.dual[-1]) <= 1e-4 < result.history.primal[0]
+    )
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-7])
@@ -96,8 +105,12 @@ def test_iteration_limit_warns_with_a_remedy():
 
 
 def test_a_plain_function_is_a_prox():
-    soft = Prox(lambda x, tau: x - np.clip(x, -tau / 2, tau / 2), value=lambda x: np.abs(x).sum() / 2)
-    assert solve([fit, Term(soft)], tol=1e-8).objective == pytest.approx(solve([fit, Term(pp.L1(0.5))], tol=1e-8).objective)
+    soft = Prox(
+        lambda x, tau: x - np.clip(x, -tau / 2, tau / 2), value=lambda x: np.abs(x).sum() / 2
+    )
+    assert solve([fit, Term(soft)], tol=1e-8).objective == pytest.approx(
+        solve([fit, Term(pp.L1(0.5))], tol=1e-8).objective
+    )
 
 
 def test_a_linear_denoiser_reaches_its_fixed_point():
@@ -108,15 +121,21 @@ def test_a_linear_denoiser_reaches_its_fixed_point():
     assert np.isnan(result.objective)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: 1.0 * f, lambda f: pp.VStack([f], nn=[72])])
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, lambda f: 1.0 * f, lambda f: pp.VStack([f], nn=[72])]
+)
 def test_a_wrong_prox_of_pyproximal_is_replaced(wrap):
     with pytest.warns(SplitPSFWarning, match=r"splitpsf\.functionals\.Huber"):
         result = solve([Term(pp.L2(b=DATA.ravel())), Term(wrap(pp.Huber(0.5)))], tol=1e-8)
     data = DATA.ravel()
-    np.testing.assert_allclose(result.x, np.where(np.abs(data) < 1.5, data / 3, data - np.sign(data)), atol=1e-6)
+    np.testing.assert_allclose(
+        result.x, np.where(np.abs(data) < 1.5, data / 3, data - np.sign(data)), atol=1e-6
+    )
 
 
-@pytest.mark.parametrize("functional", [pp.TV((8, 9)), pp.L2(Op=GaussianBlur((8, 9), 1), b=DATA.ravel())])
+@pytest.mark.parametrize(
+    "functional", [pp.TV((8, 9)), pp.L2(Op=GaussianBlur((8, 9), 1), b=DATA.ravel())]
+)
 def test_hidden_inner_loops_are_named(functional):
     with pytest.warns(SplitPSFWarning, match="inexact inner"):
         solve([fit, Term(functional)], callback=lambda _: True)
@@ -131,9 +150,17 @@ def late_nan():
     ("term", "error", "cause"),
     [
         (Term(pp.L1(), pylops.FunctionOperator(np.cumsum, np.cumsum, 72)), InputError, "adjoint"),
-        (Term(pp.L1(), pylops.FunctionOperator(lambda x: x, lambda y: 1.01 * y, 72)), InputError, "adjoint"),
+        (
+            Term(pp.L1(), pylops.FunctionOperator(lambda x: x, lambda y: 1.01 * y, 72)),
+            InputError,
+            "adjoint",
+        ),
         (Term(pp.L1(), pylops.Diagonal(np.full(72, np.nan))), SolverError, "operator returned NaN"),
-        (Term(pp.L1(), pylops.FunctionOperator(*[late_nan()] * 2, 72)), SolverError, "operator.* returned NaN"),
+        (
+            Term(pp.L1(), pylops.FunctionOperator(*[late_nan()] * 2, 72)),
+            SolverError,
+            "operator.* returned NaN",
+        ),
         (Term(pp.L2(b=np.full(72, np.nan))), SolverError, "prox returned NaN"),
         (Term(Prox(late_nan())), SolverError, "prox returned NaN"),
         (Term(Prox(lambda x, _: 3 * x), step=3.0), SolverError, "diverge"),
@@ -152,7 +179,9 @@ def test_the_term_at_fault_is_blamed(term, error, cause):
 def test_an_unbounded_problem_does_not_converge():
     slope = Prox(lambda x, tau: x - tau, value=np.sum)
     with pytest.warns(ConvergenceWarning):
-        assert not solve([Term(slope), Term(pp.Box(upper=np.ones(3)))], max_iterations=300).converged
+        assert not solve(
+            [Term(slope), Term(pp.Box(upper=np.ones(3)))], max_iterations=300
+        ).converged
 
 
 @pytest.mark.parametrize(
@@ -164,7 +193,10 @@ def test_an_unbounded_problem_does_not_converge():
         (lambda: solve([fit], tol=0), "tol"),
         (lambda: solve([fit], max_iterations=0), "max_iterations"),
         (lambda: solve([fit], start=np.full(DATA.shape, np.nan)), "start"),
-        (lambda: solve([Term(pp.L1(), GaussianBlur(4, 1)), Term(pp.L1(), GaussianBlur(5, 1))]), r"terms\[1\]"),
+        (
+            lambda: solve([Term(pp.L1(), GaussianBlur(4, 1)), Term(pp.L1(), GaussianBlur(5, 1))]),
+            r"terms\[1\]",
+        ),
         (lambda: Term(GaussianBlur(4, 1), pp.L1()), "functional"),
         (lambda: Term(pp.L1(), np.eye(3)), "MatrixMult"),
     ],
@@ -176,8 +208,12 @@ def test_bad_arguments_are_named(call, named):
 
 def test_our_parts_work_in_pyproximals_own_solver():
     data, _, box = poisson_tv()
-    x = PrimalDual(pp.Box(0, 30), data.functional, data.operator, np.zeros(72), tau=8.0, mu=0.12, niter=4000)
-    assert data.functional(data.operator @ x) == pytest.approx(solve([data, box, Term(pp.Box(upper=30))]).objective, rel=1e-4)
+    x = PrimalDual(
+        pp.Box(0, 30), data.functional, data.operator, np.zeros(72), tau=8.0, mu=0.12, niter=4000
+    )
+    assert data.functional(data.operator @ x) == pytest.approx(
+        solve([data, box, Term(pp.Box(upper=30))]).objective, rel=1e-4
+    )
 
 
 def test_import_is_light():

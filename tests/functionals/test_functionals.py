@@ -36,7 +36,11 @@ def test_corrected_proxes(x, tau):
 
 @pytest.mark.parametrize(
     ("theirs", "ours", "x", "tau"),
-    [(pyproximal.Huber(1.0), Huber(1.0), 1.5, 2.0), (pyproximal.Log1(1.0, 0.1), Log1(1.0, 0.1), 3.0, 1.0), (pyproximal.SCAD(1.0), SCAD(1.0), 4.2, 5.0)],
+    [
+        (pyproximal.Huber(1.0), Huber(1.0), 1.5, 2.0),
+        (pyproximal.Log1(1.0, 0.1), Log1(1.0, 0.1), 3.0, 1.0),
+        (pyproximal.SCAD(1.0), SCAD(1.0), 4.2, 5.0),
+    ],
 )
 def test_pyproximal_still_needs_the_correction(theirs, ours, x, tau):
     def cost(functional):
@@ -58,7 +62,11 @@ def test_poisson_prox_does_not_cancel(dtype):
 
 def test_large_arrays_match_scipy():
     rng = np.random.default_rng(0)
-    counts, x, background = rng.poisson(2, 300_001), rng.uniform(0, 4, 300_001), rng.uniform(0.1, 1, 300_001)
+    counts, x, background = (
+        rng.poisson(2, 300_001),
+        rng.uniform(0, 4, 300_001),
+        rng.uniform(0.1, 1, 300_001),
+    )
     poisson = Poisson(counts, background)
     assert poisson(x) == pytest.approx(scipy.special.kl_div(counts, x + background).sum())
     found = poisson.prox(x, 0.3)
@@ -75,7 +83,9 @@ def test_masked_voxels_are_ignored():
 
 
 def test_deviance_outside_its_domain():
-    assert [deviance([n], [mu]) for n, mu in [(0, 0), (1, 0), (0, -1)]] == pytest.approx([0, np.inf, np.inf])
+    assert [deviance([n], [mu]) for n, mu in [(0, 0), (1, 0), (0, -1)]] == pytest.approx(
+        [0, np.inf, np.inf]
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ from splitpsf.errors import InputError
 from splitpsf.io import read_stack
 from splitpsf.optics import BornWolf, Grid
 from splitpsf.problems.bead import Bead
-from splitpsf.problems.bead_profiles import bead_profiles, measure_fwhm
-from splitpsf.problems.bead_sorting import REASONS, select_beads
-from splitpsf.problems.counts import to_counts
+from splitpsf.problems.photons.counts import to_counts
+from splitpsf.problems.selection.profiles import bead_profiles, measure_fwhm
+from splitpsf.problems.selection.sorting import REASONS, select_beads
 
 VOXEL = np.array([0.2, 0.065, 0.065])
 WIDEFIELD = BornWolf(wavelength=0.72, numerical_aperture=1.45, refractive_index=1.518)

@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from splitpsf.errors import InputError
 from splitpsf.optics.camera import Camera
-from splitpsf.problems.counts import to_counts
+from splitpsf.problems.photons.counts import to_counts
 
 SHAPE = (33, 56, 56)
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from splitpsf._checks import Array
-from splitpsf.problems.bead_peaks import read_box
-from splitpsf.problems.bead_search import CONE_SLOPE, Spot, quiet_level
+from splitpsf.problems.selection.peaks import read_box
+from splitpsf.problems.selection.search import CONE_SLOPE, Spot, quiet_level
 
 _LONE_VOXELS = 2_600_000
 _LONE_WIDTH = 160

@@ -11,7 +11,7 @@ from splitpsf._checks import Array
 from splitpsf._threads import blockwise, blockwise_sum, thread_map
 from splitpsf.operators.axis_products import multiply_axis
 from splitpsf.problems.bead import Bead
-from splitpsf.problems.kernel_fisher import VARIANTS, cell_starts, fisher_matrix
+from splitpsf.problems.kernels.fisher import VARIANTS, cell_starts, fisher_matrix
 
 # A kernel is a row: log weight, then three centres and three log widths in voxels.
 CENTER, LOG_SIGMA = slice(1, 4), slice(4, 7)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from splitpsf._checks import Array, Shape
-from splitpsf.problems.emitter_filter import SpotFilter, clutter, stray_light, summits, troughs
-from splitpsf.problems.emitter_fit import (
+from splitpsf.problems.emitters.filter import SpotFilter, clutter, stray_light, summits, troughs
+from splitpsf.problems.emitters.fit import (
     LEAST,
     Optimiser,
     Windows,
@@ -20,7 +20,7 @@ from splitpsf.problems.emitter_fit import (
     fit_windows,
     newton,
 )
-from splitpsf.problems.emitter_spot import Spot
+from splitpsf.problems.emitters.spot import Spot
 
 _MOST_ROUNDS = 24
 _MOST_SWEEPS = 6

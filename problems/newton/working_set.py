@@ -10,8 +10,8 @@ from splitpsf._threads import blockwise_sum, serial_blas
 from splitpsf.functionals.poisson import deviance_terms
 from splitpsf.operators.axis_products import AxisProduct, support
 from splitpsf.operators.separable import SeparableSum
-from splitpsf.problems.banded_quadratic import BandedQuadratic
-from splitpsf.problems.pair_hessian import overlapping_pairs, pair_products
+from splitpsf.problems.newton.banded_quadratic import BandedQuadratic
+from splitpsf.problems.newton.pair_hessian import overlapping_pairs, pair_products
 from splitpsf.problems.sparse_problem import SparseProblem
 
 _LONGEST_AXIS = 2048

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from splitpsf._checks import Array
-from splitpsf.problems.bead_peaks import find_peaks, read_box, volume_shape
-from splitpsf.problems.bead_profiles import measure_core
-from splitpsf.problems.counts import Counts
+from splitpsf.problems.photons.counts import Counts
+from splitpsf.problems.selection.peaks import find_peaks, read_box, volume_shape
+from splitpsf.problems.selection.profiles import measure_core
 
 #: A widefield cone's radius in lateral FWHM, for each axial FWHM of defocus.
 CONE_SLOPE = 3.5

@@ -9,10 +9,10 @@ from splitpsf._checks import Array, one_of
 from splitpsf._threads import serial_blas
 from splitpsf.operators.separable import gaussian_sum
 from splitpsf.optics import GaussianMixture
-from splitpsf.problems.banded_quadratic import BandedQuadratic
 from splitpsf.problems.bead import Bead, PSFFit, rescaled
 from splitpsf.problems.cma_search import cma_minimum
-from splitpsf.problems.pair_hessian import overlapping_pairs, pair_products
+from splitpsf.problems.newton.banded_quadratic import BandedQuadratic
+from splitpsf.problems.newton.pair_hessian import overlapping_pairs, pair_products
 
 
 class _Deviance:
@@ -29,25 +29,45 @@ class _Deviance:
 
     def means(self, weights: Array) -> list[Array]:
         each = zip(self.beads, self.sums, self.scales)
-        return [kernels.expand(scale * weights) + bead.poisson.background + 1e-100 for bead, kernels, scale in each]
+        return [
+            kernels.expand(scale * weights) + bead.poisson.background + 1e-100
+            for bead, kernels, scale in each
+        ]
 
     def value(self, means: Sequence[Array]) -> float:
         return sum(bead.poisson.of_mean(mean) for bead, mean in zip(self.beads, means))
 
     def gradient(self, means: Sequence[Array]) -> Array:
         each = zip(self.beads, self.sums, self.scales, means)
-        return np.sum([scale * kernels.project(bead.valid - bead.poisson.counts / mean) for bead, kernels, scale, mean in each], axis=0)
+        return np.sum(
+            [
+                scale * kernels.project(bead.valid - bead.poisson.counts / mean)
+                for bead, kernels, scale, mean in each
+            ],
+            axis=0,
+        )
 
     def fisher(self, means: Sequence[Array], pairs: Array) -> Array:
         each = zip(self.beads, self.sums, self.scales, means)
-        return np.sum([scale**2 * pair_products(kernels, bead.valid / mean, pairs) for bead, kernels, scale, mean in each], axis=0) + 1e-30
+        return (
+            np.sum(
+                [
+                    scale**2 * pair_products(kernels, bead.valid / mean, pairs)
+                    for bead, kernels, scale, mean in each
+                ],
+                axis=0,
+            )
+            + 1e-30
+        )
 
     def standard_errors(self, weights: Array) -> Array:
         """Return how well each weight would be known if the others were."""
         return self.fisher(self.means(weights), np.tile(np.arange(len(weights)), (2, 1))) ** -0.5
 
 
-def debias(beads: Sequence[Bead], psf: GaussianMixture, *, optimiser: str = "l-bfgs-b", seed: int = 0) -> PSFFit:
+def debias(
+    beads: Sequence[Bead], psf: GaussianMixture, *, optimiser: str = "l-bfgs-b", seed: int = 0
+) -> PSFFit:
     """Maximise the likelihood over the mixture's weights, and normalise them.
 
     The kernels are the true ones, with no mirror images. Those whose weight ends at 0 are dropped.
@@ -72,8 +92,19 @@ def _l_bfgs_b(deviance: _Deviance, start: Array, _seed: int) -> Array:
         return deviance.value(means), deviance.gradient(means) * unit
 
     bounds = scipy.optimize.Bounds(0, np.inf)
-    options = {"ftol": 0.005 / max(deviance.value(deviance.means(start)), 1e4), "maxcor": 30, "maxiter": 1000}
-    found = scipy.optimize.minimize(value_and_gradient, start / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    options = {
+        "ftol": 0.005 / max(deviance.value(deviance.means(start)), 1e4),
+        "maxcor": 30,
+        "maxiter": 1000,
+    }
+    found = scipy.optimize.minimize(
+        value_and_gradient,
+        start / unit,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options=options,
+    )
     return found.x * unit
 
 
@@ -83,7 +114,9 @@ def _levenberg_marquardt(deviance: _Deviance, weights: Array, _seed: int) -> Arr
     for _ in range(100):
         entries = deviance.fisher(means, pairs) * np.where(pairs[0] == pairs[1], 1 + damping, 1)
         try:
-            trial = BandedQuadratic(pairs, entries, deviance.gradient(means), weights).minimise(exact=True)
+            trial = BandedQuadratic(pairs, entries, deviance.gradient(means), weights).minimise(
+                exact=True
+            )
         except np.linalg.LinAlgError:
             damping *= 10
             continue
@@ -99,7 +132,12 @@ def _levenberg_marquardt(deviance: _Deviance, weights: Array, _seed: int) -> Arr
 
 def _cma(deviance: _Deviance, start: Array, seed: int) -> Array:
     unit = deviance.standard_errors(start)
-    found = cma_minimum(lambda x: deviance.value(deviance.means(np.abs(start + x * unit))), len(start), spread=2.0, seed=seed)
+    found = cma_minimum(
+        lambda x: deviance.value(deviance.means(np.abs(start + x * unit))),
+        len(start),
+        spread=2.0,
+        seed=seed,
+    )
     return np.abs(start + found * unit)
 
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from splitpsf._checks import Array
-from splitpsf.problems.bead_search import Spot
+from splitpsf.problems.selection.search import Spot
 
 # In FWHM. Two spots that are farther apart are two beads.
 _LOBE_DISTANCE = 4.0

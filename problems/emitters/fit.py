@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from splitpsf._checks import Array, Shape
-from splitpsf.problems.emitter_spot import Spot
+from splitpsf.problems.emitters.spot import Spot
 
 LEAST = 1e-6
 _CHUNK_VALUES = 1 << 17

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from splitpsf._checks import Array, Shape
-from splitpsf.problems.emitter_spot import Spot
+from splitpsf.problems.emitters.spot import Spot
 
 _SURROUND = 3.0
 _STRAY_SCALE = 0.5

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from splitpsf._checks import Array
 from splitpsf.operators.axis_products import AxisProduct
-from splitpsf.problems.kernel_fit import CENTER, LOG_SIGMA, KernelFit, Kernels
+from splitpsf.problems.kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels
 
 # The widths that the matched filter tries, in widths of the core.
 _SCALES = [

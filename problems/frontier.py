@@ -14,8 +14,15 @@ from splitpsf.batch import ordered_map
 from splitpsf.errors import InputError
 from splitpsf.optics import Gaussian, GaussianMixture, Grid
 from splitpsf.problems.bead import Bead, pool
-from splitpsf.problems.debias import debias
-from splitpsf.problems.paper import DIVISOR, default_penalty, dictionary_sigmas, mixture_from, selection_problem, thresholded
+from splitpsf.problems.debiasing import debias
+from splitpsf.problems.paper import (
+    DIVISOR,
+    default_penalty,
+    dictionary_sigmas,
+    mixture_from,
+    selection_problem,
+    thresholded,
+)
 from splitpsf.problems.sparse import penalty_array, solve_each
 
 
@@ -58,19 +65,31 @@ def tradeoff(
     if not 1 <= len(sigmas) <= 2:
         raise InputError(f"divisors must hold one or two numbers, not {len(sigmas)}")
     largest = selection_problem(pooled, sigmas).largest_penalty()
-    lowest = default_penalty(pooled, sigmas, largest) if penalty is None else positive_number("penalty", penalty)
+    lowest = (
+        default_penalty(pooled, sigmas, largest)
+        if penalty is None
+        else positive_number("penalty", penalty)
+    )
     if lowest >= largest:
         raise InputError(f"penalty {lowest:g} leaves no kernel: it must be under {largest:.3g}")
     values = np.geomspace(lowest, largest, whole_number("steps", steps), endpoint=False)[::-1]
-    paths = [values[:, None]] if len(sigmas) == 1 else [np.array([(first, v) for v in values]) for first in values]
+    paths = (
+        [values[:, None]]
+        if len(sigmas) == 1
+        else [np.array([(first, v) for v in values]) for first in values]
+    )
     points: list[TradeoffPoint] = []
-    for done, path in enumerate(ordered_map(partial(_follow, beads, pooled, sigmas), paths, executor)):
+    for done, path in enumerate(
+        ordered_map(partial(_follow, beads, pooled, sigmas), paths, executor)
+    ):
         points += path
         progress("tracing the trade-off", (done + 1) / len(paths))
     return points
 
 
-def _follow(beads: Sequence[Bead], pooled: Sequence[Bead], sigmas: Array, path: Array) -> list[TradeoffPoint]:
+def _follow(
+    beads: Sequence[Bead], pooled: Sequence[Bead], sigmas: Array, path: Array
+) -> list[TradeoffPoint]:
     problem, points = selection_problem(pooled, sigmas), []
     results = solve_each(problem, [penalty_array(each, problem.shape) for each in path], tol=1e-5)
     for penalties, result in zip(path, results):
@@ -80,9 +99,15 @@ def _follow(beads: Sequence[Bead], pooled: Sequence[Bead], sigmas: Array, path: 
         biased = mixture_from(pooled, weights, sigmas)
         fit = debias(biased.beads, biased.psf, optimiser="lm")
         before, after = biased.on(beads).deviance, fit.on(beads).deviance
-        size = np.abs(fit.psf.sigmas[:, None] / pooled[0].grid.voxel_size - sigmas).sum(axis=2).argmin(axis=1)
+        size = (
+            np.abs(fit.psf.sigmas[:, None] / pooled[0].grid.voxel_size - sigmas)
+            .sum(axis=2)
+            .argmin(axis=1)
+        )
         counts = np.bincount(size, minlength=len(sigmas))
-        points.append(TradeoffPoint(tuple(penalties.tolist()), tuple(counts.tolist()), before, after, fit.psf))
+        points.append(
+            TradeoffPoint(tuple(penalties.tolist()), tuple(counts.tolist()), before, after, fit.psf)
+        )
     return points
 
 

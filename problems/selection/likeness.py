@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.problems.bead_peaks import read_box
-from splitpsf.problems.bead_search import Spot
+from splitpsf.problems.selection.peaks import read_box
+from splitpsf.problems.selection.search import Spot
 
 # Where shapes are compared, and how far the moments reach, in FWHM along z, y and x.
 _STAMP = (np.arange(-3, 3.1, 0.5), np.arange(-2.5, 2.6, 0.5), np.arange(-2.5, 2.6, 0.5))

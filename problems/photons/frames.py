@@ -9,7 +9,7 @@ import numpy as np
 from splitpsf._checks import Array
 from splitpsf.errors import InputError
 from splitpsf.optics import Camera
-from splitpsf.problems.counts import to_counts
+from splitpsf.problems.photons.counts import to_counts
 
 _SAMPLE_VOXELS = 2_000_000
 
@@ -42,11 +42,15 @@ def frame_counts(
             break
     if not first:
         raise InputError("frames is empty")
-    sample = np.concatenate([frame.reshape(-1, *np.atleast_2d(frame).shape[-2:]) for frame in first])
+    sample = np.concatenate(
+        [frame.reshape(-1, *np.atleast_2d(frame).shape[-2:]) for frame in first]
+    )
     counts = to_counts(sample, offset=offset, gain=gain, significant_bits=significant_bits)
     notes = counts.notes
     if not counts.trusted and fallback is not None and offset is None and gain is None:
-        counts = to_counts(sample, offset=fallback.offset, gain=fallback.gain, significant_bits=significant_bits)
+        counts = to_counts(
+            sample, offset=fallback.offset, gain=fallback.gain, significant_bits=significant_bits
+        )
         notes = (
             f"The noise does not reveal the camera, so that of the PSF's calibration is used (offset "
             f"{fallback.offset:.5g}, gain {fallback.gain:.3g}). Give --offset and --gain if it differs.",
@@ -55,11 +59,15 @@ def frame_counts(
     ceiling = sample[counts.saturated].min() if counts.saturated.any() else np.inf
     if sample.dtype.kind in "iu":
         ceiling = min(ceiling, np.iinfo(sample.dtype).max)
-    defective = np.mean(~counts.valid & ~counts.saturated, axis=0).reshape(first[0].shape[-2:]) > 0.5
+    defective = (
+        np.mean(~counts.valid & ~counts.saturated, axis=0).reshape(first[0].shape[-2:]) > 0.5
+    )
 
     def convert(frame: Array) -> Array:
         photons = counts.camera.to_photons(frame) + counts.read_variance
         ignored = defective | ~np.isfinite(photons) | (frame >= ceiling)
-        return np.ma.masked_array(np.where(np.isfinite(photons), np.maximum(photons, 0), 0), ignored)
+        return np.ma.masked_array(
+            np.where(np.isfinite(photons), np.maximum(photons, 0), 0), ignored
+        )
 
     return FrameCounts(map(convert, itertools.chain(first, stream)), counts.read_variance, notes)

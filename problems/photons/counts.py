@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from splitpsf._checks import Array, float_type, whole_number
 from splitpsf.errors import InputError
 from splitpsf.optics.camera import Camera
-from splitpsf.problems import defects
-from splitpsf.problems.photon_transfer import Noise, describe_noise, survey
+from splitpsf.problems.photons import defects
+from splitpsf.problems.photons.transfer import Noise, describe_noise, survey
 
 __all__ = ["Counts", "to_counts"]
 

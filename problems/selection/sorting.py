@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import Array, non_negative, one_of, per_axis, positive, positive_number
 from splitpsf.errors import InputError
 from splitpsf.problems.bead import Bead
-from splitpsf.problems.bead_likeness import core_photons, outliers, typical, typical_fwhm
-from splitpsf.problems.bead_lobes import align_twins, join_lobes
-from splitpsf.problems.bead_profiles import measure_fwhm
-from splitpsf.problems.bead_search import MOST_SPOTS, Spot, defocuses, find_spots
-from splitpsf.problems.bead_windows import CORE, Footprint, fits_whole
-from splitpsf.problems.counts import Counts
+from splitpsf.problems.photons.counts import Counts
+from splitpsf.problems.selection.likeness import core_photons, outliers, typical, typical_fwhm
+from splitpsf.problems.selection.lobes import align_twins, join_lobes
+from splitpsf.problems.selection.profiles import measure_fwhm
+from splitpsf.problems.selection.search import MOST_SPOTS, Spot, defocuses, find_spots
+from splitpsf.problems.selection.windows import CORE, Footprint, fits_whole
 
 __all__ = ["REASONS", "Candidate", "Selection", "select_beads"]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.problems.counts import Counts
+from splitpsf.problems.photons.counts import Counts
 
 _SLAB_VOXELS = 500_000
 _COARSEST_BIN = 16

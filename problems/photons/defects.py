@@ -10,7 +10,7 @@ from scipy import special
 
 from splitpsf._checks import Array
 from splitpsf.optics.camera import Camera
-from splitpsf.problems.photon_transfer import Levels
+from splitpsf.problems.photons.transfer import Levels
 
 # The neighbours of a bead's brightest voxel hold more than this share of its height: 0.27 for an
 # Airy disc and 0.29 for a Gaussian, when the FWHM is 1.5 voxels.

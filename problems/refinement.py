@@ -14,8 +14,8 @@ from splitpsf.optics import GaussianMixture
 from splitpsf.problems.background import structured_background
 from splitpsf.problems.bead import Bead, PSFFit, pool, rescaled
 from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, brightest_spot, refit
-from splitpsf.problems.kernel_fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
-from splitpsf.problems.kernel_moves import grown, merged, pruned
+from splitpsf.problems.kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
+from splitpsf.problems.kernels.moves import grown, merged, pruned
 from splitpsf.problems.paper import NARROWEST, selection_problem
 from splitpsf.problems.sparse import solve_each
 
@@ -60,8 +60,15 @@ def refine(
 class _Search:
     """The beads and the kernels, as they improve in turn."""
 
-    def __init__(self, beads: list[Bead], budget: int, fit_background: bool, progress: Progress) -> None:
-        self.beads, self.budget, self.fit_background, self.progress = beads, budget, fit_background, progress
+    def __init__(
+        self, beads: list[Bead], budget: int, fit_background: bool, progress: Progress
+    ) -> None:
+        self.beads, self.budget, self.fit_background, self.progress = (
+            beads,
+            budget,
+            fit_background,
+            progress,
+        )
         self.pooled = pool(beads)
         self.ndim, self.voxel = beads[0].grid.ndim, np.array(beads[0].grid.voxel_size)
         self.kernels, self.dispersion = Kernels(np.empty((0, 7))), 1.0
@@ -72,17 +79,24 @@ class _Search:
         self.progress("finding the core", 0.0)
         core = np.maximum(brightest_spot(self.pooled[0].poisson)[2] / 1.5, 1)
         if self.fit_background:
-            self.beads = [bead.with_background(structured_background(bead, core)) for bead in self.beads]
+            self.beads = [
+                bead.with_background(structured_background(bead, core)) for bead in self.beads
+            ]
             self.pooled = pool(self.beads)
         problem = selection_problem(self.pooled, core[None])
         largest = problem.largest_penalty()
         if penalty is not None and penalty >= largest:
-            raise InputError(f"penalty {penalty:g} leaves no kernel: it must be under {largest:.3g}")
+            raise InputError(
+                f"penalty {penalty:g} leaves no kernel: it must be under {largest:.3g}"
+            )
         weights = next(solve_each(problem, [np.array(penalty or largest / 8)], tol=1e-3)).x[0]
         heaviest = np.argsort(-weights, axis=None)[: min(np.count_nonzero(weights), 100)]
         rows = np.zeros((len(heaviest), 7))
         rows[:, 0] = np.log(weights.ravel()[heaviest])
-        rows[:, 4 - self.ndim : 4] = np.transpose(np.unravel_index(heaviest, weights.shape)) - self.pooled[0].position / self.voxel
+        rows[:, 4 - self.ndim : 4] = (
+            np.transpose(np.unravel_index(heaviest, weights.shape))
+            - self.pooled[0].position / self.voxel
+        )
         rows[:, 7 - self.ndim :] = np.log(core)
         self.core = np.concatenate([np.ones(3 - self.ndim), core])
         self.kernels = Kernels(merged(rows, min(3, self.budget)))
@@ -90,7 +104,9 @@ class _Search:
 
     def grow(self) -> None:
         """Add and split kernels while they pay their price, to a little over the budget."""
-        ceiling = self.budget if self.budget >= MOST_KERNELS else math.ceil(O["over"] * self.budget) + 1
+        ceiling = (
+            self.budget if self.budget >= MOST_KERNELS else math.ceil(O["over"] * self.budget) + 1
+        )
         best, best_score, misses, next_register = self.kernels, self._record(), 0, 8
         while len(self.kernels) < ceiling and misses < 2:
             self._add(min(max(2, int(O["grow"] * len(self.kernels))), ceiling - len(self.kernels)))
@@ -134,21 +150,29 @@ class _Search:
         weights = fit.psf.weights[order] * sum(bead.photons for bead in beads)
         fit = rescaled(beads, weights, fit.psf.centers[order] - mode, fit.psf.sigmas[order])
         # Pooling beads changes the deviance by a constant only.
-        frontier = tuple((psf, value - offset + fit.deviance) for _, (psf, value) in sorted(self.frontier.items()))
+        frontier = tuple(
+            (psf, value - offset + fit.deviance)
+            for _, (psf, value) in sorted(self.frontier.items())
+        )
         return replace(fit, frontier=frontier)
 
     def _add(self, count: int) -> None:
         self.kernels = grown(self.fit, self.kernels, self.core, count, self.dispersion)
 
     def _improve(self, steps: int) -> float:
-        self.progress(f"refining {len(self.kernels)} kernels", min(0.9, math.sqrt(len(self.kernels) / (1.4 * self.budget))))
+        self.progress(
+            f"refining {len(self.kernels)} kernels",
+            min(0.9, math.sqrt(len(self.kernels) / (1.4 * self.budget))),
+        )
         self.kernels, deviance = self.fit.improve(self.kernels, steps, 0.5 * self.dispersion)
         return deviance
 
     def _prune(self, count: int, least_loss: float = 0.0) -> None:
         while True:
             size = len(self.kernels)
-            self.kernels = pruned(self.fit, self.kernels, max(count, size - max(1, size // 8)), least_loss)
+            self.kernels = pruned(
+                self.fit, self.kernels, max(count, size - max(1, size // 8)), least_loss
+            )
             if len(self.kernels) < size:
                 self._improve(3)
             if len(self.kernels) <= count:
@@ -164,21 +188,33 @@ class _Search:
 
     def _mixture(self) -> GaussianMixture:
         rows = self.kernels.rows
-        centers, sigmas = rows[:, CENTER][:, -self.ndim :], np.exp(rows[:, LOG_SIGMA][:, -self.ndim :])
+        centers, sigmas = (
+            rows[:, CENTER][:, -self.ndim :],
+            np.exp(rows[:, LOG_SIGMA][:, -self.ndim :]),
+        )
         return GaussianMixture(np.exp(rows[:, 0]), centers * self.voxel, sigmas * self.voxel)
 
     def _current(self, *, register: bool) -> PSFFit:
         """Return the kernels as a mixture, with the level moved into the beads' backgrounds."""
-        rows, level = self.kernels.rows, self.kernels.level / sum(bead.photons for bead in self.beads)
+        rows, level = (
+            self.kernels.rows,
+            self.kernels.level / sum(bead.photons for bead in self.beads),
+        )
         beads = [
-            bead.with_background(np.maximum(bead.poisson.background + level * bead.photons, 0.05 * bead.poisson.background))
+            bead.with_background(
+                np.maximum(
+                    bead.poisson.background + level * bead.photons, 0.05 * bead.poisson.background
+                )
+            )
             for bead in self.beads
         ]
         psf = self._mixture()
         fit = rescaled(beads, np.exp(rows[:, 0]), psf.centers, psf.sigmas)
         if len(beads) == 1 or not register:
             return fit
-        fits = (refit(bead, fit.psf, widths=False, background=self.fit_background) for bead in fit.beads)
+        fits = (
+            refit(bead, fit.psf, widths=False, background=self.fit_background) for bead in fit.beads
+        )
         return PSFFit(fit.psf, tuple(each.bead for each in fits))
 
     def _register(self) -> None:
@@ -202,7 +238,9 @@ class _Search:
         shares = [0.2, 0.7, 0.7] if self.ndim == 3 else 0.25
         widest = np.maximum(np.multiply(views[0].shape, shares), 2 * self.core)
         lowest = -0.9 * min(float(view.background.min()) / view.share for view in views)
-        self.fit = KernelFit(views, self.core, narrowest, widest, lowest if self.fit_background else None)
+        self.fit = KernelFit(
+            views, self.core, narrowest, widest, lowest if self.fit_background else None
+        )
         self._improve(8)
         self.dispersion = _dispersion(self.pooled, self.fit.means(self.kernels))
         if not started:
@@ -213,7 +251,9 @@ def _dispersion(beads: Sequence[Bead], means: Sequence[Array]) -> float:
     """Return the noise variance over the Poisson one, from residuals three voxels apart."""
     squares = []
     for bead, mean in zip(beads, means):
-        scores = (bead.poisson.counts - mean.reshape(bead.grid.shape)) / np.sqrt(mean.reshape(bead.grid.shape))
+        scores = (bead.poisson.counts - mean.reshape(bead.grid.shape)) / np.sqrt(
+            mean.reshape(bead.grid.shape)
+        )
         both = bead.valid[..., 3:] & bead.valid[..., :-3]
         squares.append((scores[..., 3:] - scores[..., :-3])[both] ** 2 / 2)
     every = np.concatenate(squares)

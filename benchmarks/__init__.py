@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, measured. Run all with ``python -m benchmarks``, or name some."""

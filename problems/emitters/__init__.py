@@ -1,0 +1,1 @@
+"""Find and fit point emitters."""

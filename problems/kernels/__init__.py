@@ -1,0 +1,1 @@
+"""Fit Gaussian kernels that are free to move and to change their widths."""

@@ -1,0 +1,1 @@
+"""Second-order steps on a few positive weights."""
