@@ -68,15 +68,19 @@ class GaussianBlur(ShapedOperator):
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues, in the image's shape."""
-        per_axis_spectra = [scipy.fft.rfft(taps).real[:-1] for taps in self._taps]
-        return reduce(np.multiply.outer, per_axis_spectra).astype(self.dtype)
+        return self._eigenvalues.astype(self.dtype, copy=False)
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        """In double precision, which a float32 problem falls back on for a tight tolerance."""
+        return reduce(np.multiply.outer, [scipy.fft.rfft(taps).real[:-1] for taps in self._taps])
 
     @property
     def structure(self) -> Structure:
         # Given only the Gram matrix's eigenvalues, the engine applies the blur by its own product.
         if self._banded is not None:
-            return Structure("dct", gram=self.spectrum**2)
-        return Structure("dct", spectrum=self.spectrum)
+            return Structure("dct", gram=self._eigenvalues**2)
+        return Structure("dct", spectrum=self._eigenvalues)
 
     @cached_property
     def _matrices(self) -> list[Array]:
@@ -101,10 +105,11 @@ class GaussianBlur(ShapedOperator):
             return self._banded(x)
         basis = CosineBasis(self.dims)
         coefficients = basis.forward(x)
-        coefficients *= self.spectrum
+        coefficients *= self.spectrum if x.dtype == self.dtype else self._eigenvalues
         return basis.inverse(coefficients)
 
-    apply_adjoint = apply
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 class GaussianDictionary(ShapedOperator):
@@ -137,7 +142,7 @@ class GaussianDictionary(ShapedOperator):
     def structure(self) -> Structure:
         if len(self.blurs) == 1:
             return self.blurs[0].structure
-        return Structure("dct", spectrum=np.stack([blur.spectrum for blur in self.blurs]))
+        return Structure("dct", spectrum=np.stack([blur._eigenvalues for blur in self.blurs]))
 
     @property
     def factors(self) -> list[list[Array]]:

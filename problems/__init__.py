@@ -5,7 +5,7 @@ from splitpsf.problems.bead import Bead, PSFFit
 from splitpsf.problems.blind_fit import BeadFit, fit_bead
 from splitpsf.problems.calibration import Calibration, calibrate
 from splitpsf.problems.debiasing import debias
-from splitpsf.problems.deconvolution import Deconvolution, deconvolve
+from splitpsf.problems.deconvolution import Deconvolution, deconvolve, total_variation
 from splitpsf.problems.frontier import TradeoffPoint, tradeoff
 from splitpsf.problems.group_sparse import group_sparse_weights
 from splitpsf.problems.localisation import Emitters, fit_emitters, localize, localize_frames
@@ -60,5 +60,6 @@ __all__ = [
     "sparse_weights",
     "thresholded",
     "to_counts",
+    "total_variation",
     "tradeoff",
 ]

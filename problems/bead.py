@@ -145,7 +145,7 @@ def pool(beads: Sequence[Bead], most: int = _MOST_POOLS) -> list[Bead]:
     shifts = nearest.max(axis=0) - nearest
     grid = Grid((shifts + [bead.grid.shape for bead in beads]).max(axis=0), size)
     positions = np.array([bead.position for bead in beads]) + shifts * size
-    groups = [np.arange(len(beads))]
+    groups: list[Array] = [np.arange(len(beads))]
     while len(groups) < min(most, len(beads)):
         scatter = (
             np.array([positions[group].var(axis=0) * len(group) for group in groups]) / size**2
@@ -154,7 +154,7 @@ def pool(beads: Sequence[Bead], most: int = _MOST_POOLS) -> list[Bead]:
         index, axis = np.unravel_index(scatter.argmax(), scatter.shape)
         group = groups.pop(index)
         groups += np.array_split(group[np.argsort(positions[group, axis], kind="stable")], 2)
-    return [_sum([beads[i] for i in g], shifts[g], positions[g], grid) for g in groups]
+    return [_sum([beads[i] for i in g.tolist()], shifts[g], positions[g], grid) for g in groups]
 
 
 def _sum(beads: Sequence[Bead], shifts: Array, positions: Array, grid: Grid) -> Bead:

@@ -193,7 +193,7 @@ def _fisher_scoring(model: _Model) -> Array:
         if step @ descent < 0.02:
             return values + np.clip(step, -0.01, 0.01)
         step /= max(1.0, np.abs(step).max())
-        # A parametric PSF fits badly, so the Fisher matrix misjudges the step: try longer and shorter.
+        # A parametric PSF fits badly, so the Fisher matrix misjudges the step's length.
         length, best = 1.0, model.deviance(values + step)
         for factor in (2.0, 0.5):
             while 1e-4 < length < 8 and (best >= deviance or length != 1 or step @ descent > 5):

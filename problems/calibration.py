@@ -1,9 +1,11 @@
 """From the grey values of bead stacks to a PSF."""
 
-from collections.abc import Iterable, Sequence
+import copy
+from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,6 +78,24 @@ class Calibration:
     def reduced_deviance(self) -> float:
         return 2 * self.fit.deviance / self.voxels
 
+    @cached_property
+    def deviance(self) -> float:
+        """The deviance with one background level for each bead, which is what ``psf.json`` states.
+
+        ``fit.deviance`` and `reduced_deviance` also allow for slopes, drift and stripes.
+        """
+        return _flat_deviance(self.fit)
+
+    @cached_property
+    def gaussian_deviance(self) -> float:
+        """As `deviance`, for the single Gaussian."""
+        return _flat_deviance(self.gaussian)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether all stacks have Poisson noise, so that photons and deviances have a scale."""
+        return all(counts.trusted for counts in self.counts)
+
     @property
     def window(self) -> Array:
         """For each axis, the lowest and the highest offset at which data bear on the model."""
@@ -86,6 +106,12 @@ class Calibration:
     def grid(self) -> Grid:
         """The largest centred grid within the window."""
         return Grid.within(self.window, self.voxel_size)
+
+    def with_notes(self, *notes: str) -> Self:
+        """Return the same calibration with these warnings, without computing anything again."""
+        result = copy.copy(self)
+        object.__setattr__(result, "notes", notes)
+        return result
 
 
 def calibrate(
@@ -100,7 +126,7 @@ def calibrate(
     background: float | None = None,
     bead_diameter: float = 0.0,
     window: float | None = None,
-    keep: Iterable[str] = (),
+    keep: Collection[str] = (),
     significant_bits: int | None = None,
     z_assumed: bool = False,
     executor: Executor | None = None,
@@ -126,15 +152,10 @@ def calibrate(
         Runs one job for each stack.
     """
     one_of("method", method, METHODS)
-    arrays = [np.asarray(each) for each in ([stacks] if isinstance(stacks, np.ndarray) else stacks)]
-    if not arrays or any(array.ndim != arrays[0].ndim for array in arrays):
-        raise InputError("stacks must be one array, or a list of arrays with equally many axes")
-    size = per_axis("voxel_size", positive("voxel_size", voxel_size), arrays[0].ndim)
-    while len(size) > 1 and all(len(array) == 1 for array in arrays):
-        arrays, size = [array[0] for array in arrays], size[1:]
+    arrays, size = _same_axes(stacks, voxel_size)
     diameter = float(non_negative("bead_diameter", bead_diameter))
-    for name, value in (("penalty", penalty), ("background", background)):
-        non_negative(name, value or 0)
+    non_negative("background", background or 0)
+    positive("penalty", 1 if penalty is None else penalty)
     whole_number("kernels", 1 if kernels is None else kernels)
 
     progress("estimating the camera", 0.0)
@@ -142,24 +163,23 @@ def calibrate(
     counts = tuple(ordered_map(convert, arrays, executor))
     progress("finding beads", 0.0)
     selection = select_beads(
-        counts, size, window=window, keep=tuple(keep), diameter=diameter, z_assumed=z_assumed
+        counts, size, window=window, keep=keep, diameter=diameter, z_assumed=z_assumed
     )
     fwhm = _without_bead(selection.fwhm, diameter)
-    used = [candidate for candidate in selection.candidates if candidate.reason is None]
     beads, free = list(selection.beads), background is None
     if background is not None:
-        levels = (background + counts[each.stack].read_variance for each in used)
-        beads = [bead.with_background(max(level, 1e-6)) for bead, level in zip(beads, levels)]
+        homes = (counts[each.stack] for each in selection.candidates if each.reason is None)
+        levels = (max(background + home.read_variance, 1e-6) for home in homes)
+        beads = [bead.with_background(level) for bead, level in zip(beads, levels)]
 
-    progress("fitting a Gaussian", 0.0)
-    gaussian = _single_gaussian(beads, selection.fwhm, free)
     if method == "paper":
-        assert isinstance(gaussian.psf, Gaussian)
+        progress("fitting a Gaussian", 0.0)
+        gaussian = _single_gaussian(beads, selection.fwhm, free)
         fit = paper_method(
             gaussian.beads,
-            gaussian.psf,
-            penalty=penalty,
+            Gaussian(gaussian.psf.sigmas[0]),
             kernels=kernels,
+            penalty=penalty,
             fit_background=free,
             progress=progress,
         )
@@ -167,22 +187,35 @@ def calibrate(
         fit = refine(
             beads, kernels=kernels, penalty=penalty, fit_background=free, progress=progress
         )
+        # On the mixture's backgrounds, so that the two differ in nothing but the PSF.
+        progress("fitting a Gaussian", 0.9)
+        gaussian = _single_gaussian(fit.beads, selection.fwhm, free)
 
-    fitted = iter(fit.beads)
-    candidates = tuple(
-        each if each.reason else _as_fitted(each, next(fitted), counts[each.stack])
-        for each in selection.candidates
-    )
+    candidates = _as_fitted(selection.candidates, fit.beads, counts)
     labels = [f"Stack {n + 1}: " if len(counts) > 1 else "" for n in range(len(counts))]
     notes = [label + note for label, each in zip(labels, counts) for note in each.notes]
     fwhm = np.where(np.isfinite(fwhm), fwhm, fit.psf.fwhm())
     result = Calibration(
         method, fit, gaussian, fwhm, candidates, counts, diameter, (*notes, *selection.notes)
     )
-    return replace(result, notes=(*result.notes, *_doubts(result)))
+    return result.with_notes(*result.notes, *_doubts(result))
+
+
+def _same_axes(stacks: Array | Sequence[Array], voxel_size: ArrayLike) -> tuple[list[Array], Array]:
+    """Return the stacks and their voxel size, without the leading axes of length 1."""
+    arrays = [np.asarray(each) for each in ([stacks] if isinstance(stacks, np.ndarray) else stacks)]
+    if {array.ndim for array in arrays} not in ({1}, {2}, {3}):
+        raise InputError("stacks must be an array of 1 to 3 axes, or a list with equally many axes")
+    size = per_axis("voxel_size", positive("voxel_size", voxel_size), arrays[0].ndim)
+    while len(size) > 1 and any(single := [len(array) == 1 for array in arrays]):
+        if not all(single):
+            raise InputError("single planes and z-stacks cannot share a PSF: calibrate them apart")
+        arrays, size = [array[0] for array in arrays], size[1:]
+    return arrays, size
 
 
 def _single_gaussian(beads: Sequence[Bead], fwhm: Array, fit_background: bool) -> PSFFit:
+    """Fit a Gaussian to the beads' sum, and hand each bead its share of the result."""
     (together,) = pool(beads, most=1)
     sigma = np.where(np.isfinite(fwhm), fwhm / FWHM_PER_SIGMA, together.grid.voxel_size)
     sigma[-2:] = sigma[-2:].mean()
@@ -193,23 +226,21 @@ def _single_gaussian(beads: Sequence[Bead], fwhm: Array, fit_background: bool) -
         replace(plain, photons=max(photons, 1.0)), start, widths=True, background=fit_background
     )
     assert isinstance(found.psf, Gaussian)
-    image = found.psf.sigma
+    shift, rise = found.bead.position - together.position, found.bead.background - plain.background
     moved = []
     for bead in beads:
-        share = bead.photons / together.photons
-        level = max(
-            bead.background + share * (found.bead.background - together.background),
-            0.05 * bead.background,
-        )
-        position = bead.position + found.bead.position - together.position
+        share, level = bead.photons / together.photons, bead.poisson.background
+        lifted = bead.with_background(np.maximum(level + share * rise, 0.05 * level))
         moved.append(
-            replace(
-                bead.with_background(level), position=position, photons=share * found.bead.photons
-            )
+            replace(lifted, position=bead.position + shift, photons=share * found.bead.photons)
         )
-    return PSFFit(
-        Gaussian(np.sqrt(np.maximum(image**2 - together.spread, image**2 / 9))), tuple(moved)
-    )
+    variances = found.psf.sigma**2
+    point = Gaussian(np.sqrt(np.maximum(variances - together.spread, variances / 9)))
+    return PSFFit(point, tuple(moved))
+
+
+def _flat_deviance(fit: PSFFit) -> float:
+    return sum(bead.poisson.of_mean(bead.background + bead.signal(fit.psf)) for bead in fit.beads)
 
 
 def _without_bead(fwhm: Array, diameter: float) -> Array:
@@ -218,33 +249,50 @@ def _without_bead(fwhm: Array, diameter: float) -> Array:
     if np.any(squares < (0.4 * fwhm) ** 2):
         raise InputError(
             f"a bead diameter of {diameter:g} µm leaves next to nothing of the measured width of "
-            f"{np.nanmin(fwhm):.3g} µm. It is in µm; check it and the voxel size, or use smaller beads."
+            f"{np.nanmin(fwhm):.3g} µm: check that it and the voxel size are in µm, or use "
+            "smaller beads"
         )
     return np.sqrt(squares)
 
 
-def _as_fitted(candidate: Candidate, bead: Bead, counts: Counts) -> Candidate:
-    position = np.multiply(candidate.origin, bead.grid.voxel_size) + bead.position
-    background = bead.background - counts.read_variance
-    return replace(candidate, position=position, photons=bead.photons, background=background)
+def _as_fitted(
+    candidates: Sequence[Candidate], beads: Sequence[Bead], counts: Sequence[Counts]
+) -> tuple[Candidate, ...]:
+    """Give the used candidates their fitted values, and the others the same scale of photons."""
+    used = [candidate for candidate in candidates if candidate.reason is None]
+    fitted = dict(zip(used, beads, strict=True))
+    scale = float(np.median([bead.photons / each.photons for each, bead in fitted.items()]))
+
+    def updated(each: Candidate) -> Candidate:
+        added = counts[each.stack].read_variance
+        if each.origin is None:
+            return replace(each, photons=scale * each.photons, background=each.background - added)
+        bead = fitted[each]
+        position = np.multiply(each.origin, bead.grid.voxel_size) + bead.position
+        return replace(
+            each, position=position, photons=bead.photons, background=bead.background - added
+        )
+
+    return tuple(map(updated, candidates))
 
 
 def _doubts(result: Calibration) -> list[str]:
-    doubts, axes = [], "zyx"[-result.psf.ndim :]
-    samples = result.fwhm / result.voxel_size
-    if coarse := [axis for axis, count in zip(axes, samples) if count < 1.8]:
+    doubts = []
+    if not 0.02 < result.fwhm[-1] < 20:
         doubts.append(
-            f"The PSF is under 1.8 voxels wide in {' and '.join(coarse)}, so its shape between the "
-            "voxels is a guess. Record the beads with finer steps."
+            f"A lateral FWHM of {result.fwhm[-1]:.3g} µm is unlike a light microscope's. Check "
+            "that the voxel size is in µm."
         )
-    if result.reduced_deviance > 1.5 and all(each.trusted for each in result.counts):
+    if result.reduced_deviance > 1.5 and result.trusted:
         doubts.append(
-            f"The model misses the data by more than their noise (reduced deviance "
-            f"{result.reduced_deviance:.2f}; about 1 is ideal). Look at the residual, and check the gain."
+            "The model misses the data by more than their noise (reduced deviance "
+            f"{result.reduced_deviance:.2f}; about 1 is ideal). Look at the residual, check the "
+            "gain, and allow more kernels if you limited them."
         )
-    if any(np.ptp(bead.poisson.background) > 0 for bead in result.fit.beads):
+    # Nearly every camera has faint stripes; they deserve a warning only if they rival the noise.
+    if result.deviance > 1.15 * result.fit.deviance:
         doubts.append(
-            "The background slopes, drifts or has stripes. That was kept out of the PSF; the stated "
-            "background is each window's average."
+            "The background slopes, drifts or has stripes. That was kept out of the PSF; the "
+            "stated background is each window's average."
         )
     return doubts

@@ -165,7 +165,7 @@ def paper_method(
 
 
 def default_penalty(pooled: Sequence[Bead], sigmas: Array, largest: float) -> float:
-    """Return ``noise_penalty``, kept within the range in which the solution is sparse and not empty."""
+    """Return ``noise_penalty``, kept to where the solution is sparse and not empty."""
     if not 0 < largest < np.inf:
         raise InputError("the background must be positive, and the bead must rise above it")
     # The beads' gradients are averaged by brightness, and so is their noise.

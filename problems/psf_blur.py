@@ -2,12 +2,10 @@
 
 import itertools
 import math
-from functools import reduce
 
 import numpy as np
 from numpy.typing import DTypeLike
 from pylops import LinearOperator
-from scipy.ndimage import convolve1d
 from scipy.special import ndtr
 
 from splitpsf._checks import Array
@@ -22,7 +20,6 @@ __all__ = ["psf_blur"]
 _NARROWEST = 0.6
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MOST_SUBSAMPLES = 64
-_CORE_WIDTHS, _CORE_VOXELS = 4, 16
 
 
 def psf_blur(
@@ -117,55 +114,3 @@ def _averaged(psf: PSF, grid: Grid, parts: Array) -> Array:
     for shift in itertools.product(shifts[0][:1], *shifts[1:]):
         total += psf.render(fine, grid.center - shift).reshape(-1, parts[0], *grid.shape[1:]).sum(1)
     return total / parts.prod()
-
-
-class SplitKernel:
-    """A PSF on a grid as a compact ``core``, plus a halo that is smooth enough to be binned.
-
-    Attributes
-    ----------
-    core
-        The kernel, faded out on every axis along which it would be long.
-    radius, width
-        The core's half-length and the PSF's full width at half maximum, in voxels.
-    has_halo
-        Whether any axis was faded out.
-    """
-
-    def __init__(self, psf: PSF, grid: Grid) -> None:
-        self.psf, self.grid, self.width = psf, grid, core_width(psf, grid)
-        self._spread = np.minimum(support(psf, grid), np.array(grid.shape) - 1).astype(int)
-        longest = np.maximum(_CORE_WIDTHS * self.width, _CORE_VOXELS)
-        longest += np.abs(psf.mode()) / grid.voxel_size
-        self.radius = np.minimum(self._spread, np.round(longest)).astype(int)
-        self.has_halo = bool((self.radius < self._spread).any())
-        samples = sample_kernel(psf, Grid(2 * self.radius + 1, grid.voxel_size))
-        self.core = samples * self._fade(self.radius, np.ones(grid.ndim, int))
-
-    def binned_radius(self, bins: Array) -> Array:
-        """Return the whole kernel's half-length, in bins of so many voxels."""
-        return -(-self._spread // bins)
-
-    def binned(self, bins: Array) -> tuple[Array, Array]:
-        """Return the core and the halo as kernels from one bin of voxels to another."""
-        radius = self.binned_radius(bins)
-        halo = sample_kernel(self.psf, Grid(2 * radius + 1, bins * self.grid.voxel_size))
-        halo *= 1 - self._fade(radius, bins)
-        core = self.core
-        for axis, (size, reach) in enumerate(zip(bins, radius)):
-            padding = [(0, 0)] * core.ndim
-            padding[axis] = (reach * size - self.radius[axis],) * 2
-            # A source anywhere in one bin, seen anywhere in another, makes a triangle.
-            triangle = 1 - np.abs(np.arange(1 - size, size)) / size
-            core = convolve1d(np.pad(core, padding), triangle, axis, mode="constant")
-            core = core.take(np.arange(0, core.shape[axis], size), axis)
-        return core, halo
-
-    def _fade(self, radius: Array, bins: Array) -> Array:
-        """Return the core's share: 1 out to half its radius, then falling smoothly to 0."""
-        factors = []
-        for reach, size, end, spread in zip(radius, bins, self.radius, self._spread):
-            distance = np.abs(np.arange(-reach, reach + 1)) * size / (end + 1)
-            phase = np.clip(2 * distance - 1, 0, 1) * (end < spread)
-            factors.append((1 + np.cos(np.pi * phase)) / 2)
-        return reduce(np.multiply.outer, factors)

@@ -78,8 +78,8 @@ def sparse_weights(
         λ: one number, one for each size, or one for each weight.
     solver
         ``"working-set"`` takes Newton steps on the positive weights, and hands over to ASB if they
-        are dense or the background is zero; ``"auto"`` does the same. ``"asb"`` or a scheme, such
-        as ``PaperSweep``, runs the engine.
+        are dense; ``"auto"`` does the same. ``"asb"`` or a scheme, such as ``PaperSweep``, runs
+        the engine.
     lattice
         For each axis, the kernels' centres in voxels, if they are not the voxels themselves. Such
         an analog dictionary has no mirror images, and ``"asb"`` is then linearised.
@@ -172,23 +172,17 @@ def solve_each(
     for penalty in penalties:
         problem = problem.with_penalty(penalty)
         if newton is not None and (newton.solve(problem, tol, limit) or newton.steps == limit):
-            result = _result(
-                newton.x,
-                newton.objective,
-                newton.deviance,
-                newton.gap,
-                tol,
-                "working-set",
-                newton.steps,
-            )
+            figures = newton.objective, newton.deviance, newton.gap
+            figures = problem.certify(newton.x) if newton.dark else figures
+            result = _result(newton.x, *figures, tol, "working-set", newton.steps)
         else:
             x, newton = x if newton is None else newton.x, None
             result = _by_engine(problem, None if isinstance(solver, str) else solver, tol, limit, x)
         if not result.converged:
             warnings.warn(
                 f"not converged after {result.iterations} iterations: the duality gap is "
-                f"{result.gap:.3g} at an objective of {result.objective:.6g}. Raise max_iterations, "
-                "loosen tol, or go on with start=result.x.",
+                f"{result.gap:.3g} at an objective of {result.objective:.6g}. Raise "
+                "max_iterations, loosen tol, or go on with start=result.x.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -69,7 +69,7 @@ class SparseProblem:
         return sum(float(poisson.counts.sum(dtype=np.float64)) for poisson, _ in self.images)
 
     def means(self, weights: Array) -> list[Array]:
-        """Return each image's mean. Rounding in a transform must not take it under the background."""
+        """Return each image's mean, which rounding must not take under the background."""
         exact = weights.astype(np.float64, copy=False)
         return [
             np.maximum(blur.apply(exact), 0) + poisson.background for poisson, blur in self.images

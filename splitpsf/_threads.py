@@ -115,7 +115,7 @@ def _cut(arrays: Sequence[Any], block: slice) -> list[Any]:
 
 
 def blockwise(formula: Callable[..., Array], first: Array, *others: Any) -> Array:
-    """Apply an elementwise formula to flat arrays (or numbers), in blocks that stay in the cache."""
+    """Apply an elementwise formula to flat arrays (or numbers), in cache-sized blocks."""
     if first.size <= 2 * _BLOCK:
         return formula(first, *others).astype(first.dtype, copy=False)
     result = np.empty_like(first)

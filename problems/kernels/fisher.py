@@ -36,7 +36,7 @@ def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[
         information = multiply_axis(member / member.sum(axis=1, keepdims=True), information, axis)
     scale = float(information.max())
     information = information / np.float32(scale)
-    flat = np.float32([[[1], [0], [0]]])
+    flat = np.array([[[1], [0], [0]]], np.float32)
     factors = [np.concatenate([f, np.broadcast_to(flat, (1, *f.shape[1:]))]) for f in factors]
     count = len(factors[0])
     overlap = np.ones((count, count))

@@ -1,5 +1,6 @@
 """Fit the weights, centres and widths of Gaussian kernels to beads, by Levenberg-Marquardt."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class View:
     def factors(self, axis: int, centers: Array, sigmas: Array) -> Array:
         """Return the kernels' factors on an axis, and their derivatives in centre and log width."""
         if self.shape[axis] == 1:
-            return np.broadcast_to(np.float32([[1], [0], [0]]), (len(centers), 3, 1))
+            return np.broadcast_to(np.eye(3, 1, dtype=np.float32), (len(centers), 3, 1))
         variance = (sigmas**2 + self.spread[axis])[:, None]
         offset = self.axes[axis] - centers[:, None]
         squares = offset**2 / variance
@@ -78,7 +79,7 @@ class View:
         return mean
 
     def project(self, image: Array, factors: Sequence[Array]) -> Array:
-        """Return each kernel's inner products with ``image``, for every choice of one factor an axis."""
+        """Return each kernel's inner products with ``image``, for each choice of factors."""
         z, y, x = factors
         volume, (kernels, variants, _) = image.reshape(self.shape), z.shape
 
@@ -87,7 +88,7 @@ class View:
             lines = planes.reshape(kernels, -1, self.shape[2]) @ x.swapaxes(1, 2)
             return y[:, None, :, rows] @ lines.reshape(kernels, variants, -1, x.shape[1])
 
-        return np.sum(thread_map(part, self._strips(kernels * variants)), axis=0, dtype=np.float64)
+        return np.array(thread_map(part, self._strips(kernels * variants)), float).sum(axis=0)
 
     def deviance(self, mean: Array) -> float:
         return blockwise_sum(_weighted_deviance, mean, self.counts, self.weight)
@@ -104,7 +105,7 @@ class View:
         edges = np.linspace(
             0, self.shape[1], min(count + (count > 1) * count % 2, self.shape[1]) + 1
         ).astype(int)
-        return [slice(*pair) for pair in zip(edges, edges[1:])]
+        return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
 def _weighted_deviance(mean: Array, counts: Array, weight: Array) -> Array:
@@ -176,7 +177,7 @@ class KernelFit:
         return matrix * scale * scale[:, None]
 
     def improve(self, kernels: Kernels, steps: int, gain: float) -> tuple[Kernels, float]:
-        """Take up to ``steps`` steps, until two in a row lower the deviance by less than ``gain``."""
+        """Take up to ``steps`` steps, until two in a row gain less than ``gain``."""
         kernels = self._bounded(kernels.rows, kernels.level)
         means = self.means(kernels)
         deviance, damping, small = self.deviance(means), 1e-2, 0
@@ -207,7 +208,7 @@ class KernelFit:
             kernels.level <= self.lowest_level and descent[-1] < 0
         )
         free = np.flatnonzero(~np.append(held, level_held))
-        # A kernel's linear model holds for about one of its widths, or a factor e in weight or width.
+        # A kernel's linear model holds for a shift of one width, or a factor e in weight or width.
         reach = np.ones(rows.shape)
         reach[:, CENTER] = np.exp(rows[:, LOG_SIGMA])
         own = np.repeat(fisher.diagonal()[:-1:7], 7) / reach.ravel() ** 2

@@ -22,7 +22,7 @@ _SCALES = [
         for lateral in (pair, pair[::-1])
     ),
 ]
-# A split puts two kernels at ± an offset: along an axis, which flattens, or a diagonal, which tilts.
+# A split puts two kernels at ± an offset: along an axis to flatten, or a diagonal to tilt.
 _DIRECTIONS = [d for d in itertools.product((0, 1, -1), repeat=3) if d > (0, 0, 0) and 0 in d]
 _OFFSET = 0.7
 _APART, _STIFFNESS = 0.2, 0.02
@@ -64,7 +64,7 @@ def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, least_gain:
     means = fit.means(kernels)
     residuals = [view.share * view.residual(mean) for view, mean in zip(fit.views, means)]
     information = fit.information(means)
-    gains, rows = _additions(fit, sum(residuals).reshape(information.shape), information, core)
+    gains, rows = _additions(fit, np.sum(residuals, axis=0).reshape(information.shape), information, core)
     split_gains, children = _splits(fit, kernels, residuals, information)
     gains, places = np.append(split_gains, gains), np.vstack([kernels.rows, rows])
     taken: list[int] = []
@@ -132,7 +132,7 @@ def _splits(
             for a in range(3)
         ]
 
-    products = sum(view.project(residuals[i], variants(i)) for i, view in enumerate(fit.views))
+    products = np.sum([v.project(residuals[i], variants(i)) for i, v in enumerate(fit.views)], 0)
     factors = variants(0)
     grams = [factor.astype(float) @ factor.swapaxes(1, 2) for factor in factors]
     stiffness = fit.views[0].project(information, [f[:, :1] ** 2 for f in factors]).ravel()
@@ -153,7 +153,7 @@ def _splits(
 
 
 def pruned(fit: KernelFit, kernels: Kernels, count: int, least_loss: float) -> Kernels:
-    """Drop the kernels that the others best make up for, down to ``count`` and while that is cheap."""
+    """Drop the kernels that others best make up for, down to ``count`` and while it is cheap."""
     rows = kernels.rows.copy()
     fisher = fit.fisher(kernels, fit.means(kernels))
     own = fisher.diagonal()[:-1:7]

@@ -16,14 +16,14 @@ from splitpsf.problems.sparse_problem import SparseProblem
 
 _LONGEST_AXIS = 2048
 _MOST_STEPS = 200
+_DARK, _FLOOR = 1e-6, 1e-11
 # Each level is the weakest overlap kept in the Hessian, and the damping of its diagonal.
 _CARE = [(1e-5, 1e-9), (1e-9, 1e-9), (1e-12, 1e-6), (1e-12, 1e-3)]
 
 
 def applies(problem: SparseProblem) -> bool:
-    """Say whether zero weights have a finite objective, and the axes fit dense matrices."""
-    lit = all(poisson.background.min() > 0 for poisson, _ in problem.images)
-    return lit and all(max(*blur.dims, *blur.dimsd) <= _LONGEST_AXIS for _, blur in problem.images)
+    """Say whether the axes fit dense matrices."""
+    return all(max(*blur.dims, *blur.dimsd) <= _LONGEST_AXIS for _, blur in problem.images)
 
 
 @dataclass
@@ -51,11 +51,19 @@ class WorkingSet:
         self.problem = problem
         self.chosen = np.zeros(0, int) if start is None else np.flatnonzero(start)
         self.weights = np.zeros(0) if start is None else start.ravel()[self.chosen].astype(float)
-        cold = [poisson.background.astype(float) for poisson, _ in problem.images]
-        self.means = cold if start is None else problem.means(start)
-        self.demand = problem.demand(self.means)
-        self.deviance = problem.deviance(self.means)
         self.steps, self.care = 0, 0
+        backgrounds = [poisson.background.astype(float) for poisson, _ in problem.images]
+        # Over next to no background the sums fall by many orders, and updates would lose them.
+        self.dark = any(
+            level.min() <= _DARK * poisson.counts.max()
+            for level, (poisson, _) in zip(backgrounds, problem.images)
+        )
+        self._restate(backgrounds if start is None else problem.means(start))
+
+    def _restate(self, means: list[Array]) -> None:
+        self.means = [mean + _FLOOR for mean in means] if self.dark else means
+        self.demand = self.problem.demand(self.means)
+        self.deviance = self.problem.deviance(self.means)
 
     @property
     def x(self) -> Array:
@@ -79,6 +87,8 @@ class WorkingSet:
                 if self.steps >= min(max_steps, _MOST_STEPS) or not self._step():
                     return False
                 self.steps += 1
+                if self.dark:
+                    self._restate(problem.means(self.x))
         return True
 
     def _step(self) -> bool:
@@ -120,7 +130,8 @@ class WorkingSet:
             # Fisher's 1/μ goes all the way.
             ratio = patch.counts / patch.mean
             far = self.steps < 2 and ratio.max() > 10
-            curvature = (1 if far else ratio + 1e-4) / patch.mean
+            far = far or (self.dark and ratio.max() > 1e3)
+            curvature = (1 if far else ratio + 1e-4) / np.maximum(patch.mean, 1e-2 * (ratio == 0))
             if patch.ignored is not None:
                 curvature[patch.ignored] *= 1e-6
             scale = curvature.max()
@@ -157,7 +168,7 @@ class WorkingSet:
             ]
             rise = sum(patch.deviance(mean) for patch, mean in zip(patches, means)) - before
             # The last steps gain less than the rounding of a sum over all voxels.
-            allowed = 1e-4 * length * slope + 1e-14 * (before + self.problem.photons)
+            allowed = 1e-4 * length * max(slope, -before) + 1e-14 * (before + self.problem.photons)
             if rise + length * self._penalties(chosen) @ step <= allowed:
                 break
         else:

@@ -168,6 +168,11 @@ def select_beads(
     measured = np.ma.masked_invalid([candidates[index].fwhm for index in used])
     median = np.ma.median(measured, axis=0).filled(np.nan)
     notes += _warnings([faults[index] for index in used], len(spots), median / size[-ndim:])
+    if all(_is_tight(spots[index], fwhm) for index in used):
+        notes.append(
+            "The stack ends close to the bead's core, so the model lacks the PSF's halo and "
+            "the background is uncertain. Record or crop a larger volume."
+        )
     return Selection(tuple(candidates), tuple(beads), median, tuple(notes))
 
 
@@ -248,7 +253,13 @@ def _cut_axes(spot: Spot, fwhm: Array) -> Array:
     """Tell along which axes the stack's border cuts a spot's core or near surroundings."""
     centers = np.array([spot.center, spot.center + spot.lobe])
     room = np.minimum(centers, spot.shape - 1 - centers).min(axis=0) + 0.5
-    return ((room < CORE * fwhm) | np.isnan(spot.fwhm)) & (spot.shape > 1)
+    # A bead in the middle of a tight crop is as far from the borders as it can be.
+    needed = np.clip(0.38 * spot.shape, 0.7 * CORE * fwhm, CORE * fwhm)
+    return ((room < needed) | np.isnan(spot.fwhm)) & (spot.shape > 1)
+
+
+def _is_tight(spot: Spot, fwhm: Array) -> bool:
+    return bool(((spot.shape > 1) & (spot.shape < 2 * CORE * fwhm + 1)).any())
 
 
 def _window_over_core(beads: list[Bead]) -> float:

@@ -14,7 +14,7 @@ from splitpsf.problems.selection.search import CONE_SLOPE, Spot, quiet_level
 _LONE_VOXELS = 2_600_000
 _LONE_WIDTH = 160
 _WINDOW_VOXELS = 700_000
-_ALL_WINDOWS_VOXELS = 30_000_000
+_ALL_WINDOWS_VOXELS = 18_000_000
 #: The core and its near surroundings, in FWHM along z, y and x.
 CORE = np.array([1.0, 1.5, 1.5])
 

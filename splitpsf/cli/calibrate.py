@@ -1,6 +1,6 @@
 """``splitpsf calibrate``."""
 
-from dataclasses import replace
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -10,11 +10,10 @@ from splitpsf._progress import progress_bar
 from splitpsf.cli import options
 from splitpsf.cli.console import command_line, say, times, warn
 from splitpsf.cli.inputs import about, check_files, read_bead_stacks, stated_optics
+from splitpsf.report import CALIBRATION_FILES
 
 if TYPE_CHECKING:
     from splitpsf.problems import Calibration
-
-FILES = ("psf.json", "psf.tif", "beads.csv", "report.html")
 
 
 def calibrate(
@@ -26,7 +25,7 @@ def calibrate(
     ] = "refined",
     kernels: options.Kernels = None,
     penalty: Annotated[
-        float | None, Option(min=0, help="The L1 penalty. Derived from the noise if not given.")
+        float | None, Option(help="The L1 penalty. Derived from the noise if not given.")
     ] = None,
     bead_diameter: options.Diameter = 0.0,
     window: options.Window = None,
@@ -48,13 +47,12 @@ def calibrate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fit a PSF to stacks of beads, and write it with a report."""
-    check_files([output / name for name in FILES], paths, overwrite=overwrite)
+    check_files([output / name for name in CALIBRATION_FILES], paths, overwrite=overwrite)
     stacks, size, notes = read_bead_stacks(
         paths, channel=channel, time=time, series=series, voxel_size=voxel_size
     )
     from splitpsf import problems
     from splitpsf.batch import open_executor
-    from splitpsf.report import save_calibration
 
     optics = stated_optics(stacks[0].info, wavelength, numerical_aperture, refractive_index)
     with (
@@ -80,8 +78,10 @@ def calibrate(
                 progress=progress,
             )
         doubts = [] if optics is None else optics.contradictions(result.fwhm)
-        result = replace(result, notes=(*doubts, *notes, *result.notes))
+        result = result.with_notes(*doubts, *notes, *result.notes)
         progress("writing the report", 0.95)
+        from splitpsf.report import save_calibration
+
         names = [path.resolve().name for path in paths]
         names = names if len(set(names)) == len(names) else list(map(str, paths))
         save_calibration(
@@ -96,11 +96,14 @@ def calibrate(
 
 
 def summarise(result: "Calibration", folder: Path, *, quiet: bool) -> None:
+    """Print the warnings and the main figures."""
     warn(*result.notes)
     camera, axes = result.camera, ", ".join("zyx"[-result.psf.ndim :])
+    rejected = Counter(candidate.reason for candidate in result.candidates if candidate.reason)
+    reasons = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())
     say(
         f"FWHM    {times(1000 * result.fwhm, '.0f')} nm ({axes})\n"
-        f"Beads   {len(result.used)} used of {len(result.candidates)}\n"
+        f"Beads   {len(result.used)} used of {len(result.candidates)}{reasons and f' (rejected: {reasons})'}\n"
         f"Camera  offset {camera.offset:.5g}, gain {camera.gain:.3g}\n"
         f"Model   {len(result.psf)} kernels, reduced deviance {result.reduced_deviance:.3f}\n"
         f"Report  {folder / 'report.html'}",

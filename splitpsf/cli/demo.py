@@ -1,14 +1,16 @@
 """``splitpsf demo``."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 from typer import Context
 
 from splitpsf._progress import progress_bar
 from splitpsf.cli import options
-from splitpsf.cli.calibrate import FILES, summarise
+from splitpsf.cli.calibrate import summarise
 from splitpsf.cli.console import command_line, say, times
 from splitpsf.cli.inputs import check_files
+from splitpsf.report import CALIBRATION_FILES
 
 
 def demo(
@@ -19,19 +21,20 @@ def demo(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate a bead, calibrate it as if its camera were unknown, and write the report."""
-    check_files([output / name for name in (*FILES, "bead.tif")], [], overwrite=overwrite)
+    files = [output / name for name in (*CALIBRATION_FILES, "bead.tif")]
+    check_files(files, [], overwrite=overwrite)
     from splitpsf.io import write_image
     from splitpsf.optics import BornWolf, Camera, Grid, simulate
     from splitpsf.problems import calibrate
     from splitpsf.report import Optics, save_calibration
 
-    objective = {"wavelength": 0.52, "numerical_aperture": 1.2, "refractive_index": 1.333}
+    optics = Optics(wavelength=0.52, numerical_aperture=1.2, refractive_index=1.333)
+    truth = BornWolf(**asdict(optics))
     grid, camera = Grid((51, 65, 65), (0.15, 0.065, 0.065)), Camera(offset=100, gain=2)
-    truth = BornWolf(**objective, ndim=3)
-    position, photons = grid.center + (0.04, 0.01, -0.02), 1500 / grid.voxel_volume  # noqa: RUF005
-    grey = simulate(truth, grid, position, photons, background=5, camera=camera, seed=seed).astype(
-        "uint16"
-    )
+    # Born-Wolf is 1 at its origin, so this is a peak of 1500 photons.
+    position, photons = (3.79, 2.09, 2.06), 1500 / grid.voxel_volume
+    grey = simulate(truth, grid, position, photons, background=5, camera=camera, seed=seed)
+    grey = grey.astype("uint16")
     with progress_bar(not quiet) as progress:
         result = calibrate(grey, grid.voxel_size, progress=progress)
         command = command_line(context.obj)
@@ -39,13 +42,14 @@ def demo(
             output,
             result,
             names=["bead.tif"],
-            optics=Optics(**objective),
+            optics=optics,
             command=command,
             overwrite=overwrite,
         )
     write_image(output / "bead.tif", grey, grid.voxel_size, overwrite=overwrite)
     say(
-        f"Truth   {times(1000 * truth.fwhm(), '.0f')} nm, offset {camera.offset:g}, gain {camera.gain:g}",
+        f"Truth   {times(1000 * truth.fwhm(), '.0f')} nm, "
+        f"offset {camera.offset:g}, gain {camera.gain:g}",
         quiet=quiet,
     )
     summarise(result, output, quiet=quiet)

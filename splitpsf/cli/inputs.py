@@ -50,11 +50,8 @@ def read_bead_stacks(
                 f"{path} has voxel size {size}, but {paths[0]} has {sizes[0]}: calibrate them "
                 "apart, or give --voxel-size if the metadata are wrong"
             )
-    return (
-        stacks,
-        sizes[0],
-        list(dict.fromkeys(note for stack in stacks for note in stack.info.notes)),
-    )
+    notes = dict.fromkeys(note for stack in stacks for note in stack.info.notes)
+    return stacks, sizes[0], list(notes)
 
 
 def stated_optics(
@@ -72,7 +69,13 @@ def stated_optics(
         return None
     if index is None and (info.refractive_index or 0) >= aperture:
         index = info.refractive_index
-    return Optics(wavelength=wavelength, numerical_aperture=aperture, refractive_index=index)
+    try:
+        return Optics(wavelength=wavelength, numerical_aperture=aperture, refractive_index=index)
+    except InputError:
+        # Theory is only a comparison, so a file's faulty metadata must not stop the run.
+        if given:
+            raise
+        return None
 
 
 @contextmanager
@@ -88,6 +91,7 @@ def squeezed(image: "Array", ndim: int) -> "Array":
     """Drop the leading axes of length 1 that a PSF of ``ndim`` axes lacks."""
     if math.prod(image.shape[:-ndim]) > 1:
         raise InputError(
-            f"the image has shape {image.shape}, but the PSF has only {ndim} axes: calibrate a z-stack"
+            f"the image has shape {image.shape}, but the PSF has only {ndim} axes: "
+            "calibrate a z-stack"
         )
     return image.reshape(image.shape[-ndim:])

@@ -28,26 +28,27 @@ def render(
 ) -> None:
     """Sample a model on any grid, as a float32 TIFF centred on voxel n // 2."""
     check_files([output], [psf, *([like] if like else [])], overwrite=overwrite)
+    import numpy as np
+
+    from splitpsf._checks import positive
     from splitpsf.io import inspect_stack, read_psf, write_image
     from splitpsf.optics import Grid
 
     model = read_psf(psf)
     ndim = model.psf.ndim
-    size = voxel_size or model.voxel_size
+    size = model.voxel_size if voxel_size is None else positive("--voxel-size", voxel_size)
     if like is not None:
         image = inspect_stack(like, voxel_size=voxel_size)
-        shape, size = shape or image.shape, image.require_voxel_size()
+        shape, size = shape or image.shape, np.array(image.require_voxel_size())
     if size is None:
         raise InputError(f"{psf} states no voxel size: give --voxel-size Z Y X")
+    if not (size.min() > 1e-6 and size.max() < 1e6):
+        raise InputError(f"a voxel size of {times(size)} is implausible: give --voxel-size in µm")
     if shape is not None and math.prod(shape[: 3 - ndim]) > 1:
         raise InputError(f"{psf} has {ndim} axes, so the shape must have length 1 on the others")
     whole = model.grid(size[-ndim:])
     grid = whole if shape is None else Grid(shape[-ndim:], size[-ndim:])
     check_size(grid.shape)
-    if model.window is not None and any(n > most + 2 for n, most in zip(grid.shape, whole.shape)):
-        warn(
-            f"The model was fitted within {times(whole.shape, 'd')} of these voxels. Beyond them it is a guess."
-        )
     samples = model.psf.render(grid)
     if not samples.any():
         raise InputError(
@@ -55,6 +56,16 @@ def render(
         )
     samples /= samples.sum() if normalize == "sum" else samples.max()
     write_image(output, samples, grid.voxel_size, overwrite=overwrite)
+    if model.window is not None and (np.subtract(grid.shape, whole.shape) > 2).any():
+        warn(
+            f"The model was fitted within {times(whole.shape, 'd')} of these voxels. Beyond them "
+            "it is a guess."
+        )
+    if (size[-ndim:] > model.psf.fwhm()).any():
+        warn(
+            f"The PSF ({times(model.psf.fwhm(), '.3g')} µm) is narrower than a voxel, so these "
+            "samples say little about it. The voxel size is in µm."
+        )
     say(
         f"Wrote {output}: {times(grid.shape, 'd')} voxels of {times(grid.voxel_size)} µm",
         quiet=quiet,

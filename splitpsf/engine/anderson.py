@@ -17,6 +17,7 @@ class Anderson:
     """Extrapolate from the last few iterates, and take that back if the residual then grows."""
 
     def __init__(self, problem: Problem, *, enabled: bool) -> None:
+        self.parts = problem.parts
         self.ends = np.cumsum([part.size for part in problem.parts])
         size = int(self.ends[-1])
         # It saves little early on, and its passes over memory cost most on large problems.
@@ -28,6 +29,9 @@ class Anderson:
     def __call__(self, state: State, points: list[Array]) -> list[Array]:
         """Return the prox inputs to go on from, given that ``state`` leads to ``points``."""
         self.wait -= 1
+        if self.wait == -1 and any(p.expands(step) for p, step in zip(self.parts, state.steps)):
+            # Extrapolation would settle even on a fixed point that repels, and hide the fault.
+            self.wait = math.inf
         if self.wait >= 0:
             return points
         image = np.concatenate(points)

@@ -21,7 +21,7 @@ def _ratio(error: float, scale: float) -> float:
 
 
 class Monitor:
-    """Each dual yᵢ is a subgradient at zᵢ, so x is optimal if ``Aᵢ x = zᵢ`` and ``Σ Aᵢᵀ yᵢ = 0``."""
+    """Each dual yᵢ is a subgradient at zᵢ: x is optimal if ``Aᵢ x = zᵢ`` and ``Σ Aᵢᵀ yᵢ = 0``."""
 
     def __init__(
         self, problem: Problem, data_size: float, certificate: Callable[[Array], float] | None
@@ -87,10 +87,8 @@ class Monitor:
 
 def divergence(problem: Problem, state: State, iteration: int) -> SolverError:
     """Explain a runaway: a true prox never moves two points apart."""
-    rng = np.random.default_rng(0)
     for part, step in zip(problem.parts, state.steps):
-        first, second = rng.standard_normal((2, part.size)).astype(problem.dtype)
-        if norm(part.prox(first, step) - part.prox(second, step)) > 1.001 * norm(first - second):
+        if part.expands(step):
             return SolverError(
                 f"{part.name} made the iteration diverge (iteration {iteration}): its prox moves "
                 "points apart, which no prox of a convex function does. Check it against a "

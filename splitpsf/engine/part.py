@@ -67,6 +67,7 @@ class Part:
         )
         self.size = math.prod(self.shape)
         self.bounds: tuple[Array, Array] | None = None
+        self.claim_holds = False
         self._try_functional()
         if self.operator is not None:
             self._check_adjoint()
@@ -91,6 +92,11 @@ class Part:
         output = self.functional.prox(argument.reshape(self._layout), float(step))
         result = self._checked(output, point, "its prox")
         return result if self.bounds is None else np.clip(result, *self.bounds)
+
+    def expands(self, step: float) -> bool:
+        """Say whether the prox moves two random points apart, which convexity forbids."""
+        first, second = (2 * noise(self.size, seed=seed).astype(self.dtype) for seed in (6, 7))
+        return norm(self.prox(first, step) - self.prox(second, step)) > 1.001 * norm(first - second)
 
     def value(self, point: Array) -> float:
         """Return ``f(point)``, leaving out indicators. It is NaN if f has no value."""

@@ -19,7 +19,11 @@ def couples_blocks(structure: Structure) -> bool:
 
 def gram_of(structure: Structure) -> Array:
     """Return the eigenvalues of AᵀA, for each block on its own."""
-    return np.abs(structure.spectrum) ** 2 if structure.gram is None else structure.gram
+    return np.abs(_eigenvalues(structure)) ** 2 if structure.gram is None else structure.gram
+
+
+def _eigenvalues(structure: Structure) -> Array:
+    return np.asarray(structure.gram if structure.spectrum is None else structure.spectrum)
 
 
 def diagonalise(parts: list[Part], shape: Shape) -> tuple[Basis, list[Structure]] | None:
@@ -27,7 +31,31 @@ def diagonalise(parts: list[Part], shape: Shape) -> tuple[Basis, list[Structure]
 
     On success each part's norm is set, since the eigenvalues give it exactly.
     """
-    for basis in _candidate_bases(parts, shape):
+    bases = _candidate_bases(parts, shape)
+    found = _first_that_serves(parts, bases)
+    for part in parts:
+        if (claim := _declared(part)) and not part.claim_holds:
+            _warn_if_false(part, claim, bases)
+    return found
+
+
+def _warn_if_false(part: Part, claim: Structure, bases: list[Basis]) -> None:
+    grids = [basis.shape for basis in bases] + [part.shape]
+    grids += [] if part.operator is None else [tuple(part.operator.dims)]
+    fitting = (grid for grid in dict.fromkeys(grids) if math.prod(part.domain) % math.prod(grid) == 0)
+    if not any(_verified(part, BASES[claim.basis](grid), claim) for grid in fitting):
+        warnings.warn(
+            f"{part.name}: the operator does not have the {claim.basis!r} structure that is "
+            "declared for it, so the declaration is ignored.",
+            SplitPSFWarning,
+            stacklevel=5,
+        )
+
+
+def _first_that_serves(
+    parts: list[Part], bases: list[Basis]
+) -> tuple[Basis, list[Structure]] | None:
+    for basis in bases:
         found = takewhile(bool, (structure_in(part, basis) for part in parts))
         structures = [structure for structure in found if structure is not None]
         if len(structures) < len(parts):
@@ -55,8 +83,7 @@ def _candidate_bases(parts: list[Part], shape: Shape) -> list[Basis]:
     # An operator onto a grid from several such grids is a row of blocks, diagonal on that grid.
     grids = [part.shape for part in parts if part.shape == shape[1:]] + [shape]
     if len(shape) == 1:
-        eigenvalues = [c.gram if c.spectrum is None else c.spectrum for c in claims]
-        grids += [np.shape(values) for values in eigenvalues if np.size(values) == shape[0]]
+        grids += [values.shape for values in map(_eigenvalues, claims) if values.size == shape[0]]
     names = dict.fromkeys([claim.basis for claim in claims] + list(BASES))
     return [BASES[name](grid) for name in names for grid in dict.fromkeys(grids)]
 
@@ -66,18 +93,9 @@ def structure_in(part: Part, basis: Basis) -> Structure | None:
     if part.operator is None:
         return Structure(basis.name, gram=np.ones(()))
     claim = _declared(part)
-    if claim is not None and claim.basis == basis.name:
-        if (verified := _verified(part, basis, claim)) is not None:
-            return verified
-        if _fits(part, basis, claim) is not None and np.squeeze(
-            claim.gram if claim.spectrum is None else claim.spectrum
-        ).ndim <= len(basis.shape):
-            warnings.warn(
-                f"{part.name}: the operator does not have the {claim.basis!r} structure that is "
-                "declared for it, so the declaration is ignored.",
-                SplitPSFWarning,
-                stacklevel=6,
-            )
+    if claim and claim.basis == basis.name and (verified := _verified(part, basis, claim)):
+        part.claim_holds = True
+        return verified
     # A diagonal operator shows all its eigenvalues in its response to the sum of the basis.
     grid = math.prod(basis.shape)
     ones = basis.inverse(np.ones(basis.spectrum_shape)).ravel()
@@ -92,7 +110,7 @@ def structure_in(part: Part, basis: Basis) -> Structure | None:
 
 
 def _fits(part: Part, basis: Basis, claim: Structure) -> Array | None:
-    values = np.asarray(claim.gram if claim.spectrum is None else claim.spectrum)
+    values = _eigenvalues(claim)
     blocks = math.prod(part.domain) // math.prod(basis.shape)
     shape = (blocks, *basis.spectrum_shape)
     if claim.spectrum is not None and part.size != math.prod(basis.shape):

@@ -64,10 +64,11 @@ class Problem:
         for part, step, split in zip(self.parts, state.steps, state.splits):
             image = part.forward(x)
             value = part.value(image)
-            if part.constrained or value == np.inf:
+            # The solution is already clipped to the bounds that a part has taken in.
+            if (part.constrained and part.bounds is None) or value == np.inf:
                 # With a vanishing step, a prox is the projection onto the functional's domain.
                 nearest = part.prox(image, step * 1e-12)
-                slack = 10 * max(self.tol, np.finfo(self.dtype).eps)
+                slack = 10 * max(self.tol, float(np.finfo(self.dtype).eps))
                 if norm(nearest - image) > slack * max(norm(image), 1e-3 * part.norm * norm(x)):
                     value = np.inf
                 elif value == np.inf:

@@ -39,8 +39,9 @@ class Term:
     def __post_init__(self) -> None:
         if not isinstance(self.functional, ProxOperator):
             raise InputError(
-                f"functional must be a pyproximal.ProxOperator, not {type(self.functional).__name__}"
-                ": it comes before the operator, and splitpsf.Prox wraps a plain function"
+                "functional must be a pyproximal.ProxOperator, not "
+                f"{type(self.functional).__name__}: it comes before the operator, and "
+                "splitpsf.Prox wraps a plain function"
             )
         if not isinstance(self.operator, LinearOperator | None):
             raise InputError(

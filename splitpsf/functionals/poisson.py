@@ -78,7 +78,7 @@ class Poisson(ProxOperator):
         super().__init__(None, True)
         dtype = working_type(counts)
         if mask is None and np.ma.is_masked(counts):
-            mask = np.ma.getmaskarray(counts)
+            mask = np.ma.getmaskarray(np.asanyarray(counts))
         self.mask = ignored_voxels(mask, np.shape(counts))
         used = counts if self.mask is None else np.where(self.mask, 0, counts)
         self.counts = np.array(non_negative("counts", used, dtype), order="C", ndmin=1)

@@ -5,19 +5,23 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from splitpsf import __version__
-from splitpsf._checks import Array, finite, per_axis, positive
+from splitpsf._checks import Array
 from splitpsf.errors import InputError
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.optics import Camera, GaussianMixture, Grid
-from splitpsf.problems.calibration import Calibration
+
+if TYPE_CHECKING:
+    from splitpsf.problems.calibration import Calibration
 
 FORMAT, VERSION = "splitpsf-psf", 1
 _LARGEST_FILE = 100_000_000
+# In µm. Far beyond any optics, and well within what floating point can square and multiply.
+_SHORTEST, _LONGEST = 1e-9, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +50,13 @@ class PSFFile:
 
 def write_psf(
     path: PathLike,
-    model: Calibration | GaussianMixture,
+    model: "Calibration | GaussianMixture",
     *,
     provenance: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a calibration, or a bare mixture, as ``psf.json``."""
-    psf = model.psf if isinstance(model, Calibration) else model
+    psf = model if isinstance(model, GaussianMixture) else model.psf
     document: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
@@ -63,34 +67,49 @@ def write_psf(
         {"weight": weight, "center": center, "sigma": sigma}
         for weight, center, sigma in zip(psf.weights, psf.centers, psf.sigmas)
     ]
-    if isinstance(model, Calibration):
+    if not isinstance(model, GaussianMixture):
         document["calibration"] = _calibration_entry(model)
     document["provenance"] = {"splitpsf": __version__, **(provenance or {})}
     with staged_outputs([path], overwrite=overwrite) as (temporary,):
         temporary.write_text(_layout(_plain(document)) + "\n", encoding="ascii")
 
 
-def _calibration_entry(result: Calibration) -> dict[str, Any]:
+def _calibration_entry(result: "Calibration") -> dict[str, Any]:
+    cameras = [
+        {
+            "offset": counts.camera.offset,
+            "gain": counts.camera.gain,
+            "read_variance": counts.read_variance,
+            "estimated": counts.estimated,
+            "trusted": counts.trusted,
+        }
+        for counts in result.counts
+    ]
+    beads = [
+        {
+            "position": candidate.position,
+            "photons": candidate.photons,
+            "background": candidate.background,
+            "stack": candidate.stack,
+            "origin": candidate.origin,
+            "shape": bead.grid.shape,
+        }
+        for candidate, bead in zip(result.used, result.fit.beads)
+    ]
     return {
         "method": result.method,
         "penalty": result.fit.penalty,
         "voxel_size": result.voxel_size,
         "window": result.window,
-        "camera": {"offset": result.camera.offset, "gain": result.camera.gain},
-        "gaussian": {"sigma": result.gaussian.psf.sigmas[0], "deviance": result.gaussian.deviance},
-        "deviance": result.fit.deviance,
+        "camera": cameras[0],
+        **({"cameras": cameras} if len(cameras) > 1 else {}),
+        "gaussian": {"sigma": result.gaussian.psf.sigmas[0], "deviance": result.gaussian_deviance},
+        "deviance": result.deviance,
+        "voxels": result.voxels,
         "reduced_deviance": result.reduced_deviance,
         "fwhm": result.fwhm,
         "bead_diameter": result.bead_diameter,
-        "beads": [
-            {
-                "position": b.position,
-                "photons": b.photons,
-                "background": b.background,
-                "stack": b.stack,
-            }
-            for b in result.used
-        ],
+        "beads": beads,
         "warnings": result.notes,
     }
 
@@ -121,59 +140,83 @@ def _layout(value: Any, indent: str = "") -> str:
 def read_psf(path: PathLike) -> PSFFile:
     """Read a ``psf.json``, or the one in a folder. Unknown keys are ignored."""
     file = Path(path) / "psf.json" if Path(path).is_dir() else Path(path)
-    try:
-        with file.open("rb") as stream:
-            content = stream.read(_LARGEST_FILE)
-    except OSError as error:
-        raise InputError(f"{file} cannot be read: {error.strerror}") from error
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{file} is not whole JSON ({error}). Give the psf.json that calibrate wrote."
-        ) from error
+    document = _load(file)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'{file} is no PSF model: its "format" must be "{FORMAT}"')
     version = document.get("version")
-    if type(version) not in (int, float) or not version >= 1:
-        raise InputError(f'{file} is damaged: its "version" is {version!r}')
-    if version > VERSION:
+    if isinstance(version, int | float) and version > VERSION:
         raise InputError(
-            f"{file} has format version {version}, and this splitpsf reads up to {VERSION}: upgrade it"
+            f"{file} has format version {version}, and this splitpsf reads up to version "
+            f"{VERSION}: upgrade splitpsf"
         )
     try:
         return _parse(document)
-    except KeyError as error:
-        raise InputError(
-            f"{file} is damaged: the key {error} is missing. Calibrate again."
-        ) from error
-    except (TypeError, AttributeError) as error:
-        raise InputError(
-            f"{file} is damaged: an entry has the wrong type. Calibrate again."
-        ) from error
     except InputError as error:
-        raise InputError(f"{file} is damaged: {error}. Calibrate again.") from error
+        raise InputError(f"{file} is damaged: {error}. Restore it, or calibrate again.") from error
+
+
+def _load(file: Path) -> Any:
+    try:
+        with file.open("rb") as stream:
+            content = stream.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{file} cannot be read ({error.strerror}): check the path") from error
+    remedy = "give the psf.json that calibrate wrote"
+    if len(content) > _LARGEST_FILE:
+        raise InputError(f"{file} is too large for a PSF model: {remedy}")
+    try:
+        # Only free text can hold letters beyond ASCII, so an editor's code page does no harm.
+        return json.loads(content.decode(json.detect_encoding(content), "replace"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is damaged or is not JSON ({error}): {remedy}") from error
 
 
 def _parse(document: dict[str, Any]) -> PSFFile:
-    if document["unit"] != "um":
-        raise InputError(f'"unit" must be "um", not {document["unit"]!r}')
-    weights, centers, sigmas = (
-        finite(key, [k[key] for k in document["kernels"]]) for key in ("weight", "center", "sigma")
-    )
-    psf = GaussianMixture(weights, centers, sigmas)
-    if sigmas.shape != centers.shape or document["axes"] != "zyx"[-psf.ndim :]:
-        raise InputError(f'"axes" is {document["axes"]!r}, which each center and sigma must follow')
+    for key, known in (("version", [VERSION]), ("unit", ["um"]), ("axes", ["zyx", "yx", "x"])):
+        if (value := _entry(document, key)) not in known or value is True:
+            raise InputError(f'"{key}" must be {json.dumps(known[0])}, not {json.dumps(value):.40}')
+    axes = (len(document["axes"]),)
+    kernels = _entry(document, "kernels")
+    if not isinstance(kernels, list) or not kernels:
+        raise InputError('"kernels" must be a list of at least one kernel')
+    weights = np.array([_numbers(kernel, "weight", (), above=0) for kernel in kernels])
+    centers = [_numbers(kernel, "center", axes) for kernel in kernels]
+    sigmas = [_numbers(kernel, "sigma", axes, above=_SHORTEST) for kernel in kernels]
     if abs(weights.sum() - 1) > 1e-3:
         raise InputError(f"the weights sum to {weights.sum():.6g}, not 1")
+
     entry = document.get("calibration") or {}
-    size, window, camera = (entry.get(key) for key in ("voxel_size", "window", "camera"))
-    if window is not None and (window := finite("window", window)).shape != (psf.ndim, 2):
-        raise InputError('"window" must hold two offsets for each axis')
-    return PSFFile(
-        psf,
-        None if size is None else per_axis("voxel_size", positive("voxel_size", size), psf.ndim),
-        window,
-        None if camera is None else Camera(camera["offset"], camera["gain"]),
-        entry,
-    )
+    if not isinstance(entry, dict):
+        raise InputError('"calibration" must be an object')
+    size = window = camera = None
+    if entry.get("voxel_size") is not None:
+        size = _numbers(entry, "voxel_size", axes, above=_SHORTEST)
+    if entry.get("window") is not None:
+        window = _numbers(entry, "window", (*axes, 2))
+        if (window[:, 0] > window[:, 1]).any():
+            raise InputError('"window" must give the lower offset first')
+    if (stated := entry.get("camera")) is not None:
+        offset, gain = (_numbers(stated, key, (), most=math.inf) for key in ("offset", "gain"))
+        camera = Camera(float(offset), float(gain))
+    return PSFFile(GaussianMixture(weights, centers, sigmas), size, window, camera, entry)
+
+
+def _entry(parent: Any, key: str) -> Any:
+    if not isinstance(parent, dict) or key not in parent:
+        raise InputError(f'the key "{key}" is missing')
+    return parent[key]
+
+
+def _numbers(
+    parent: Any, key: str, shape: tuple[int, ...], above: float = -math.inf, most: float = _LONGEST
+) -> Array:
+    """Return an entry that must be JSON numbers of this shape; NumPy would take text as well."""
+    values = np.array(_entry(parent, key), dtype=object)
+    shown = f"{json.dumps(parent[key]):.60}"
+    if values.shape != shape or any(type(value) not in (int, float) for value in values.flat):
+        wanted = " × ".join(map(str, shape)) + " numbers" if shape else "a number"
+        raise InputError(f'"{key}" must be {wanted}, not {shown}')
+    if not all(above < value and abs(value) < min(most, 1e300) for value in values.flat):
+        sign = "positive and " if above >= 0 else ""
+        raise InputError(f'"{key}" must be {sign}of a plausible size, not {shown}')
+    return values.astype(float)

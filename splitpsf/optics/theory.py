@@ -94,7 +94,7 @@ class BornWolf(PSF):
         ]
 
     def normalised(self, grid: Grid) -> Self:
-        """Return the PSF scaled so that "photons" are those that a centred source puts on ``grid``."""
+        """Return the PSF scaled so that a centred source puts all its photons on ``grid``."""
         result = copy.copy(self)
         result.peak = self.peak / (self.render(grid).sum() * grid.voxel_volume)
         return result
@@ -179,14 +179,14 @@ class BornWolf(PSF):
                 )
                 slope = -frequencies[:, None] * j1(arguments) / np.maximum(radii[part], 1e-300)
                 result[2, :, part] = real * (cosines @ slope) + imaginary * (sines @ slope)
-        result = result.reshape(-1, len(z), len(y), len(x))
+        fields: Array = result.reshape(-1, len(z), len(y), len(x))
         if gradient:
-            result[1] *= 2
-            result[3] = 2 * x * result[2]
-            result[2] *= 2 * y[:, None]
-            result = np.delete(result, range(1, 4 - self.ndim), axis=0) if self.ndim < 3 else result
-        result *= self.peak
-        return result.reshape(-1, *map(len, axes))
+            fields[1] *= 2
+            fields[3] = 2 * x * fields[2]
+            fields[2] *= 2 * y[:, None]
+            fields = np.delete(fields, range(1, 4 - self.ndim), axis=0) if self.ndim < 3 else fields
+        fields *= self.peak
+        return fields.reshape(-1, *map(len, axes))
 
 
 def theoretical_gaussian(
@@ -233,7 +233,7 @@ def diffraction_limit(
 ) -> Array:
     """Return the FWHM in z, y and x of a perfect widefield microscope.
 
-    The axial width is ``0.886 λ / (n − √(n² − NA²))``, which unlike the paraxial one holds at high NA.
+    The axial width is ``0.886 λ / (n − √(n² − NA²))``, which holds at high NA too.
     """
     _wavenumber("wavelength", wavelength)
     _check_objective(numerical_aperture, refractive_index)

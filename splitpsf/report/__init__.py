@@ -1,7 +1,19 @@
 """Write results for people to look at."""
 
-from splitpsf.report.accuracy import save_tradeoff
-from splitpsf.report.page import save_calibration
-from splitpsf.report.theory import Optics
+from typing import TYPE_CHECKING
+
+from splitpsf._lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from splitpsf.report.accuracy import save_tradeoff
+    from splitpsf.report.page import save_calibration
+    from splitpsf.report.theory import Optics
 
 __all__ = ["Optics", "save_calibration", "save_tradeoff"]
+
+# Named here so that a command can check its outputs before it loads any plotting.
+CALIBRATION_FILES = ("psf.json", "psf.tif", "beads.csv", "report.html")
+
+__getattr__ = lazy_attributes(
+    __name__, {"Optics": "theory", "save_calibration": "page", "save_tradeoff": "accuracy"}
+)

@@ -2,46 +2,54 @@
 
 import base64
 import io
-import math
 from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.offsetbox import AnchoredOffsetbox
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from matplotlib.image import imsave
+
+from splitpsf._checks import Array
 
 # From the Okabe-Ito palette, which readers with any colour vision can tell apart.
 DATA, MODEL, GAUSSIAN, PAPER, REJECTED = "#222222", "#0072B2", "#E69F00", "#009E73", "#D55E00"
 
 
 def new_plot(width: float = 3.7, height: float = 3.0, **labels: Any) -> tuple[Figure, Axes]:
+    """Return a figure of this size in inches, whose margins adapt to its labels and legends."""
     figure = Figure(figsize=(width, height), layout="constrained")
-    axes = figure.add_subplot()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.set(**labels)
+    return figure, _open_axes(figure.add_subplot(), labels)
+
+
+def small_plot(*, right: float = 0.98, **labels: Any) -> tuple[Figure, Axes]:
+    """Return one of a row of figures. Fixed margins align them, and halve the time to draw."""
+    figure = Figure(figsize=(3.7, 3.0), layout="none")
+    axes = _open_axes(figure.add_axes((0.19, 0.17, right - 0.19, 0.76)), labels)
+    axes.ticklabel_format(scilimits=(-3, 4), useMathText=False)
+    axes.locator_params(nbins=5)
     return figure, axes
 
 
-def scale_bar(axes: Axes, span: float) -> None:
-    """Draw a bar of a round length, about a quarter of ``span`` µm."""
-    power = 10 ** math.floor(math.log10(span / 3))
-    length = max(step * power for step in (1, 2, 5) if step * power <= span / 3)
-    bar: AnchoredOffsetbox = AnchoredSizeBar(
-        axes.transData,
-        length,
-        f"{length:g} µm",
-        "lower left",
-        color="white",
-        size_vertical=span / 80,
-        sep=2,
-        pad=0.25,
-    )
-    bar.patch.set(facecolor="black", alpha=0.55, linewidth=0)
-    axes.add_artist(bar)
+def _open_axes(axes: Axes, labels: dict[str, Any]) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(**labels)
+    return axes
 
 
 def data_uri(figure: Figure) -> str:
     """Return the figure as a PNG that a page can hold inline."""
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+    return _inline(stream)
+
+
+def picture_uri(shares: Array, colours: str) -> str:
+    """Return values from 0 to 1 as an inline PNG of one pixel each. NaN is grey."""
+    stream = io.BytesIO()
+    pixels = colormaps[colours].with_extremes(bad="#808080")(shares, bytes=True)
+    imsave(stream, pixels, format="png", origin="upper", metadata={"Software": None})  # type: ignore[dict-item]
+    return _inline(stream)
+
+
+def _inline(png: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

@@ -10,7 +10,7 @@ from splitpsf.optics.theory import diffraction_limit
 
 @dataclass(frozen=True, kw_only=True)
 class Optics:
-    """The emission wavelength in µm and the objective. Without an index, the NA implies the medium."""
+    """The emission wavelength in µm and the objective. The NA implies a missing index."""
 
     wavelength: float
     numerical_aperture: float

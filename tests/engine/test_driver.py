@@ -143,7 +143,7 @@ def test_hidden_inner_loops_are_named(functional):
 
 def late_nan():
     calls = iter(range(10**6))
-    return lambda x, *_: x * np.nan if next(calls) > 40 else x / 2
+    return lambda x, *_: x * np.nan if next(calls) > 8 else x / 2
 
 
 @pytest.mark.parametrize(
@@ -219,7 +219,8 @@ def test_our_parts_work_in_pyproximals_own_solver():
 def test_import_is_light():
     script = (
         "import sys, splitpsf.cli, splitpsf.io; assert 'pylops' not in sys.modules\n"
-        "for name in [n for n in sys.modules if n.startswith(('splitpsf', 'typer', 'rich'))]: del sys.modules[name]\n"
+        "for name in [n for n in sys.modules if n.startswith(('splitpsf', 'typer', 'rich'))]:\n"
+        "    del sys.modules[name]\n"
         "from splitpsf import solve, problems\n"
         "print(*sorted({'matplotlib', 'tifffile', 'typer', 'rich', 'jinja2'} & set(sys.modules)))"
     )

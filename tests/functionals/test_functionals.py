@@ -39,7 +39,7 @@ def test_corrected_proxes(x, tau):
     [
         (pyproximal.Huber(1.0), Huber(1.0), 1.5, 2.0),
         (pyproximal.Log1(1.0, 0.1), Log1(1.0, 0.1), 3.0, 1.0),
-        (pyproximal.SCAD(1.0), SCAD(1.0), 4.2, 5.0),
+        (pyproximal.SCAD(1.0), SCAD(1.0), 5.5, 5.0),
     ],
 )
 def test_pyproximal_still_needs_the_correction(theirs, ours, x, tau):

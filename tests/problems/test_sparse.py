@@ -117,19 +117,18 @@ def test_gap_bounds_the_objective_by_the_textbook_dual(seed, sigma, penalty, bac
         scipy.special.kl_div(n, mean).sum() + penalty * result.x.sum()
     )
     u = (1 - n / mean) * min(1, penalty / max(np.max(matrix.T @ (n / mean - 1)), 1e-300))
-    assert result.objective == pytest.approx(
-        np.sum(scipy.special.xlog1py(n, -u) + background * u), rel=1e-6
-    )
+    # This dual point scales all of u, which is a little looser than scaling n/μ alone.
+    dual = np.sum(scipy.special.xlog1py(n, -u) + background * u)
+    assert -1e-8 < 1 - dual / result.objective < 1e-3
 
 
-def test_zero_background_is_handed_to_asb():
-    counts = spots((30,), background=0)
-    result = sparse_weights(counts, background=0, sigmas=[(1.2,)], penalty=0.1)
-    assert result.solver == "asb"
-    assert_certified(
-        result,
-        by_cvxpy(counts, GaussianDictionary(30, [1.2]).todense(), 0, lambda w: 0.1 * cp.sum(w)),
-    )
+@pytest.mark.parametrize("background", [0, 1e-9])
+@pytest.mark.parametrize("shape", [(60,), (14, 13)])
+def test_next_to_no_background(shape, background):
+    counts, sigmas = spots(shape, background=0), [(1.2,) * len(shape)]
+    result = sparse_weights(counts, background=background, sigmas=sigmas, penalty=0.1)
+    matrix = GaussianDictionary(shape, sigmas).todense()
+    assert_certified(result, by_cvxpy(counts, matrix, background, lambda w: 0.1 * cp.sum(w)))
 
 
 def test_a_dense_solution_is_handed_to_asb():

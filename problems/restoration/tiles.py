@@ -44,13 +44,17 @@ def plan_tiles(
         plans.append((cost(window), pieces))
     affordable = [(each * math.prod(pieces), pieces) for each, pieces in plans if each <= memory]
     if not affordable:
-        least = math.ceil(min(plans)[0])
-        raise InputError(
-            f"memory of {memory:.0f} bytes is too little for the smallest tile that this PSF "
-            f"allows: give at least {least} ({math.ceil(least / 1e6)} MB)"
-        )
+        raise too_little_memory(memory, min(plans)[0], "the smallest tile that this PSF allows")
     spans = map(_spans, shape, overlap, min(affordable)[1])
     return [Tile(*zip(*each)) for each in itertools.product(*spans)]
+
+
+def too_little_memory(memory: float, needed: float, purpose: str) -> InputError:
+    """Return the error for a budget that cannot be met, in a unit that suits the command too."""
+    return InputError(
+        f"memory of {memory / 1e9:.3g} GB is too little for {purpose}: "
+        f"give at least {math.ceil(needed / 1e6) / 1e3:g} GB"
+    )
 
 
 def _cuts(length: int, overlap: int) -> list[tuple[int, int]]:

@@ -1,0 +1,1 @@
+"""The machinery of deconvolution: its inputs, regularisers, tiles and halo."""
