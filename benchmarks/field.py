@@ -58,8 +58,8 @@ def main():
         for side, count in ((81, 1), (1024, 150)):
             stack, output = Path(name) / f"{count}.tif", Path(name) / str(count)
             # A child's peak memory starts at its parent's, so the parent must never hold the field.
-            code = "import sys, benchmarks.field as f; f.write_field(sys.argv[1], *map(int, sys.argv[2:]))"
-            measure("-c", code, stack, side, count)
+            call = f"write_field({str(stack)!r}, {side}, {count})"
+            measure("-c", f"from benchmarks.field import write_field; {call}")
             seconds, cpu, memory = measure(
                 "-m", "splitpsf", "calibrate", stack, "-o", output, "--quiet"
             )

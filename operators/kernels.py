@@ -89,12 +89,12 @@ class AnalogDictionary(ShapedOperator):
         ]
         for rows in self.factors:
             rows[0] *= positive_number("scale", scale)
-        self._forward = [AxisProduct([row.T for row in rows]) for rows in self.factors]
-        self._adjoint = [AxisProduct(rows) for rows in self.factors]
+        self._expansions = [AxisProduct([row.T for row in rows]) for rows in self.factors]
+        self._projections = [AxisProduct(rows) for rows in self.factors]
         super().__init__((len(self.sigmas), *map(len, self.lattice)), image, dtype)
 
     def apply(self, x: Array) -> Array:
-        return reduce(np.add, (product(part) for product, part in zip(self._forward, x)))
+        return reduce(np.add, (product(part) for product, part in zip(self._expansions, x)))
 
     def apply_adjoint(self, y: Array) -> Array:
-        return np.stack([product(y) for product in self._adjoint])
+        return np.stack([product(y) for product in self._projections])

@@ -141,7 +141,7 @@ def fit_windows(
     deviance = misfit + np.array([row @ np.log(row + 1e-300) - row.sum() for row in counts])
     voxels = np.full(len(counts), counts.shape[1]) if valid is None else valid.sum(axis=1)
     converged = inside.all(axis=2) & (found[..., 0] > errors[..., 0])
-    converged &= (settled & (voxels > free.sum()))[:, None]
+    converged &= np.reshape(settled & (voxels > free.sum()), (-1, 1))
     return Fit(found, errors, background, np.maximum(deviance, 0), voxels, converged)
 
 

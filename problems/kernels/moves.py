@@ -64,7 +64,9 @@ def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, least_gain:
     means = fit.means(kernels)
     residuals = [view.share * view.residual(mean) for view, mean in zip(fit.views, means)]
     information = fit.information(means)
-    gains, rows = _additions(fit, np.sum(residuals, axis=0).reshape(information.shape), information, core)
+    gains, rows = _additions(
+        fit, np.sum(residuals, axis=0).reshape(information.shape), information, core
+    )
     split_gains, children = _splits(fit, kernels, residuals, information)
     gains, places = np.append(split_gains, gains), np.vstack([kernels.rows, rows])
     taken: list[int] = []

@@ -52,8 +52,9 @@ def frame_counts(
             sample, offset=fallback.offset, gain=fallback.gain, significant_bits=significant_bits
         )
         notes = (
-            f"The noise does not reveal the camera, so that of the PSF's calibration is used (offset "
-            f"{fallback.offset:.5g}, gain {fallback.gain:.3g}). Give --offset and --gain if it differs.",
+            "The noise does not reveal the camera, so that of the PSF's calibration is used "
+            f"(offset {fallback.offset:.5g}, gain {fallback.gain:.3g}). Give --offset and --gain "
+            "if it differs.",
             *counts.notes,
         )
     ceiling = sample[counts.saturated].min() if counts.saturated.any() else np.inf

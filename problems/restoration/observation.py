@@ -59,9 +59,7 @@ def _typical_count(image: Array, background: Array, mask: Array | None) -> float
 
 def _lowest_level(image: Array, mask: Array | None) -> float:
     """Return a background that errs low, since one too high erases faint sources."""
-    side = math.ceil(
-        _BACKGROUND_VOXELS ** (1 / max(np.count_nonzero(np.array(image.shape) > 1), 1))
-    )
+    side = math.ceil(_BACKGROUND_VOXELS ** (1 / max(sum(n > 1 for n in image.shape), 1)))
     bins = [min(side, max(length // 8, 1)) for length in image.shape]
     return float(np.nanpercentile(bin_means(image, bins, mask), 2))
 

@@ -29,7 +29,9 @@ class _OpenL21(pyproximal.ProxOperator):
     def __init__(self, shape: Shape, sigma: float) -> None:
         super().__init__(None, False)
         self.shape, self.sigma = (len(shape), *shape), sigma
-        self.seams = [(axis, *[slice(None)] * axis, -1) for axis in range(len(shape))]
+        self.seams: list[tuple[int | slice, ...]] = [
+            (axis, *[slice(None)] * axis, -1) for axis in range(len(shape))
+        ]
 
     def _inner(self, x: Array) -> tuple[Array, Array]:
         inner = x.reshape(self.shape).copy()

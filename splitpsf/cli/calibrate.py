@@ -101,9 +101,10 @@ def summarise(result: "Calibration", folder: Path, *, quiet: bool) -> None:
     camera, axes = result.camera, ", ".join("zyx"[-result.psf.ndim :])
     rejected = Counter(candidate.reason for candidate in result.candidates if candidate.reason)
     reasons = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())
+    reasons = reasons and f" (rejected: {reasons})"
     say(
         f"FWHM    {times(1000 * result.fwhm, '.0f')} nm ({axes})\n"
-        f"Beads   {len(result.used)} used of {len(result.candidates)}{reasons and f' (rejected: {reasons})'}\n"
+        f"Beads   {len(result.used)} used of {len(result.candidates)}{reasons}\n"
         f"Camera  offset {camera.offset:.5g}, gain {camera.gain:.3g}\n"
         f"Model   {len(result.psf)} kernels, reduced deviance {result.reduced_deviance:.3f}\n"
         f"Report  {folder / 'report.html'}",

@@ -8,7 +8,6 @@ from typer import Option
 from splitpsf.cli import options
 from splitpsf.cli.console import say, times
 from splitpsf.cli.inputs import check_files, check_size
-from splitpsf.errors import InputError
 
 
 def simulate(
@@ -56,7 +55,7 @@ def simulate(
     from splitpsf.io import read_psf, write_image
     from splitpsf.io.atomic import staged_outputs
     from splitpsf.io.tables import write_table
-    from splitpsf.optics.microscope import scatter_beads
+    from splitpsf.optics.microscope import exposure_for, scatter_beads
 
     stored = None if psf is None else read_psf(psf)
     ndim, side = 3 if stored is None else stored.psf.ndim, round(81 * beads**0.5)
@@ -70,7 +69,7 @@ def simulate(
         numerical_aperture=numerical_aperture,
         refractive_index=refractive_index,
     )
-    # Born-Wolf has no finite integral, so its photons are those within one bead's share of the field.
+    # Born-Wolf has no finite integral, so its photons are those within a window.
     window = optics.Grid(np.minimum(grid.shape, 129).tolist(), grid.voxel_size)
     model = objective.normalised(window) if stored is None else stored.psf
     places, noise = np.random.SeedSequence(seed).spawn(2)
@@ -78,30 +77,20 @@ def simulate(
     brightness = (
         peak / float(grid.voxel_volume * model(model.mode())) if photons is None else photons
     )
-    if peak_snr is not None and truth is not None:
-        raise InputError(
-            "--peak-snr changes the photons that --truth would list: give --peak or --photons with it"
-        )
+    if peak_snr is not None:
+        mean = optics.expected_counts(model, grid, positions, brightness, background=background)
+        exposure = exposure_for(mean, peak_snr)
+        brightness, background = exposure * brightness, exposure * background
     camera = optics.Camera(offset, gain)
     grey = optics.simulate(
-        model,
-        grid,
-        positions,
-        brightness,
-        background=background,
-        peak_snr=peak_snr,
-        camera=camera,
-        seed=noise,
+        model, grid, positions, brightness, background=background, camera=camera, seed=noise
     )
     whole = grey.min() >= 0 and grey.max() < 65535 and gain >= 1
     with staged_outputs(files, overwrite=overwrite) as (image, *table):
         write_image(image, grey.round().astype(np.uint16) if whole else grey, grid.voxel_size)
         for path in table:
-            write_table(
-                path,
-                [*(f"{a}_um" for a in "zyx"[-ndim:]), "photons"],
-                ([*p, brightness] for p in positions),
-            )
+            header = [*(f"{axis}_um" for axis in "zyx"[-ndim:]), "photons"]
+            write_table(path, header, ([*position, brightness] for position in positions))
     say(
         f"Wrote {output}: {times(grid.shape, 'd')} voxels of {times(grid.voxel_size)} µm",
         quiet=quiet,

@@ -8,6 +8,7 @@ from splitpsf._progress import progress_bar
 from splitpsf.cli import options
 from splitpsf.cli.console import say, warn
 from splitpsf.cli.inputs import about, check_files, read_bead_stacks
+from splitpsf.report import TRADEOFF_FILES
 
 
 def tradeoff(
@@ -15,9 +16,7 @@ def tradeoff(
     output: options.Folder,
     divisor: Annotated[
         list[float] | None,
-        Option(
-            help="Kernels are the fitted Gaussian over this; by default 3. Give two for a grid of penalties."
-        ),
+        Option(help="Kernels are the fitted Gaussian over this (3). Give two for a grid."),
     ] = None,
     steps: Annotated[
         int | None, Option(min=1, help="Penalties for each size: by default 20, or 8 in a grid.")
@@ -43,7 +42,7 @@ def tradeoff(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Trace accuracy against kernel count for both methods, as a table and a plot."""
-    files = [output / "tradeoff.csv", output / "tradeoff.png"]
+    files = [output / name for name in TRADEOFF_FILES]
     check_files(files, paths, overwrite=overwrite)
     stacks, size, notes = read_bead_stacks(
         paths, channel=channel, time=time, series=series, voxel_size=voxel_size
@@ -51,6 +50,7 @@ def tradeoff(
     from splitpsf import problems
     from splitpsf._checks import positive
     from splitpsf.batch import open_executor
+    from splitpsf.optics import Gaussian
     from splitpsf.report import save_tradeoff
 
     divisors = positive("--divisor", divisor or [3.0])
@@ -76,7 +76,7 @@ def tradeoff(
         )
         points = problems.tradeoff(
             result.gaussian.beads,
-            result.gaussian.psf,
+            Gaussian(result.gaussian.psf.sigmas[0]),
             divisors=divisors,
             steps=steps or (20 if len(divisors) == 1 else 8),
             penalty=penalty,

@@ -42,7 +42,9 @@ def diagonalise(parts: list[Part], shape: Shape) -> tuple[Basis, list[Structure]
 def _warn_if_false(part: Part, claim: Structure, bases: list[Basis]) -> None:
     grids = [basis.shape for basis in bases] + [part.shape]
     grids += [] if part.operator is None else [tuple(part.operator.dims)]
-    fitting = (grid for grid in dict.fromkeys(grids) if math.prod(part.domain) % math.prod(grid) == 0)
+    fitting = (
+        grid for grid in dict.fromkeys(grids) if math.prod(part.domain) % math.prod(grid) == 0
+    )
     if not any(_verified(part, BASES[claim.basis](grid), claim) for grid in fitting):
         warnings.warn(
             f"{part.name}: the operator does not have the {claim.basis!r} structure that is "

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import pyproximal
 
-from splitpsf._checks import Array, Shape
+from splitpsf._checks import Array, Shape, float_type
 from splitpsf.engine.part import Part, clash, norm
 from splitpsf.engine.probe import diagonalise
 from splitpsf.engine.state import State
@@ -36,8 +36,8 @@ class Problem:
         self.tol = tol
         self.shape = _unknown_shape(terms, guess)
         self.size = math.prod(self.shape)
-        self.result_dtype = np.dtype(np.float32 if _is_single(terms, guess) else np.float64)
-        self.dtype = self.result_dtype if tol >= _SINGLE_TOLERANCE else np.dtype(np.float64)
+        self.result_dtype = float_type(np.float32 if _is_single(terms, guess) else np.float64)
+        self.dtype = self.result_dtype if tol >= _SINGLE_TOLERANCE else float_type(np.float64)
         self.parts = [Part(term, n, self.shape, self.dtype) for n, term in enumerate(terms)]
         self._bounds = self._intersect_boxes()
         if self._bounds is not None and not fully_split:

@@ -7,18 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from splitpsf._checks import Array
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.problems.calibration import Calibration
 from splitpsf.problems.localisation import Emitters
 
 _THUNDERSTORM = [
-    *("id", "frame", "x [nm]", "y [nm]", "z [nm]", "intensity [photon]", "offset [photon]"),
-    *(
-        "uncertainty_xy [nm]",
-        "uncertainty_z [nm]",
-        "uncertainty_intensity [photon]",
-        "reduced_deviance",
-    ),
+    "id",
+    "frame",
+    "x [nm]",
+    "y [nm]",
+    "z [nm]",
+    "intensity [photon]",
+    "offset [photon]",
+    "uncertainty_xy [nm]",
+    "uncertainty_z [nm]",
+    "uncertainty_intensity [photon]",
+    "reduced_deviance",
 ]
 
 
@@ -80,34 +85,28 @@ def write_localisations(
     ThunderSTORM counts frames from 1, and puts the centre of pixel i at i + 0.5 in x and y.
     """
     written = failed = 0
-    shift = np.array([0, *(voxel_size[-1:] * 2 if len(voxel_size) == 1 else voxel_size[-2:])]) / 2
 
     def rows() -> Iterator[list[Any]]:
         nonlocal written, failed
         for frame, found in enumerate(frames, start=first_frame):
             failed += int(np.sum(~found.converged))
-            for i in np.flatnonzero(found.converged):
+            for values in _columns(found, voxel_size)[found.converged]:
                 written += 1
-                missing = (3 - found.positions.shape[1], 0)
-                z, y, x = np.nan_to_num(1000 * (np.pad(found.positions[i], missing) + shift))
-                errors = 1000 * found.position_uncertainty[i]
-                lateral, axial = (
-                    np.sqrt(np.mean(errors[-2:] ** 2)),
-                    np.nan_to_num(np.pad(errors, missing)[0]),
-                )
-                extra = found.photon_uncertainty[i], found.reduced_deviance[i]
-                yield [
-                    written,
-                    frame,
-                    x,
-                    y,
-                    z,
-                    found.photons[i],
-                    found.background[i],
-                    lateral,
-                    axial,
-                    *extra,
-                ]
+                yield [written, frame, *values]
 
     write_table(path, _THUNDERSTORM, rows(), overwrite=overwrite)
     return written, failed
+
+
+def _columns(found: Emitters, voxel_size: Sequence[float]) -> Array:
+    """Return the table's columns from x on. An axis that was not fitted has 0."""
+    missing = ((0, 0), (3 - found.positions.shape[1], 0))
+    shift = np.array(voxel_size, float) / 2
+    shift[:-2] = 0
+    positions = np.pad(np.nan_to_num(1000 * (found.positions + shift)), missing)
+    errors = 1000 * found.position_uncertainty
+    lateral = np.sqrt(np.mean(errors[:, -2:] ** 2, axis=1))
+    axial = np.pad(np.nan_to_num(errors), missing)[:, 0]
+    light = found.photons, found.background
+    quality = lateral, axial, found.photon_uncertainty, found.reduced_deviance
+    return np.column_stack([positions[:, ::-1], *light, *quality])

@@ -52,11 +52,15 @@ def expected_counts(
     """
     level = broadcast("background", non_negative("background", background), grid.shape)
     mean = level + grid.voxel_volume * intensity(psf, grid, positions, photons)
-    if peak_snr is None:
-        return mean
+    return mean if peak_snr is None else mean * exposure_for(mean, peak_snr)
+
+
+def exposure_for(mean: Array, peak_snr: float) -> float:
+    """Return the factor that gives these mean counts a peak signal-to-noise ratio in dB."""
     if not mean.any():
         raise InputError("peak_snr cannot be reached in an image with no light")
-    return mean * (10 ** (finite("peak_snr", peak_snr) / 10) * mean.mean() / mean.max() ** 2)
+    decibels = np.clip(finite("peak_snr", peak_snr), -300, 300)
+    return float(10 ** (decibels / 10) * mean.mean() / mean.max() ** 2)
 
 
 def simulate(

@@ -13,6 +13,7 @@ __all__ = ["Optics", "save_calibration", "save_tradeoff"]
 
 # Named here so that a command can check its outputs before it loads any plotting.
 CALIBRATION_FILES = ("psf.json", "psf.tif", "beads.csv", "report.html")
+TRADEOFF_FILES = ("tradeoff.csv", "tradeoff.png")
 
 __getattr__ = lazy_attributes(
     __name__, {"Optics": "theory", "save_calibration": "page", "save_tradeoff": "accuracy"}

@@ -9,7 +9,7 @@ from splitpsf._checks import Array
 from splitpsf.problems.calibration import Calibration
 from splitpsf.problems.photons.counts import Counts
 from splitpsf.problems.selection.sorting import Candidate
-from splitpsf.report.style import REJECTED, small_plot
+from splitpsf.report.style import REJECTED, fixed_figure, small_plot
 
 _USED = "#56B4E9"
 _MOST_LABELS = 40
@@ -20,7 +20,7 @@ def bead_map(result: Calibration, stack: int) -> Figure:
     picture, (dy, dx) = _projection(result.counts[stack]), result.voxel_size[-2:]
     height, width = len(picture) * dy, picture.shape[1] * dx
     inches = float(np.clip(4.8 * height / width, 1.2, 7))
-    figure = Figure(figsize=(5.6, inches + 0.9), layout="none")
+    figure = fixed_figure(5.6, inches + 0.9)
     plot = figure.add_axes((0.125, 0.52 / (inches + 0.9), 0.857, inches / (inches + 0.9)))
     plot.set(xlabel="x (µm)", ylabel="y (µm)")
     norm = PowerNorm(0.5, *np.nanpercentile(picture, [5, 99.98]))

@@ -21,9 +21,16 @@ def new_plot(width: float = 3.7, height: float = 3.0, **labels: Any) -> tuple[Fi
     return figure, _open_axes(figure.add_subplot(), labels)
 
 
+def fixed_figure(width: float, height: float) -> Figure:
+    """Return a figure whose axes stay where they are put, whatever the user's settings."""
+    figure = Figure(figsize=(width, height))
+    figure.set_layout_engine("none")
+    return figure
+
+
 def small_plot(*, right: float = 0.98, **labels: Any) -> tuple[Figure, Axes]:
     """Return one of a row of figures. Fixed margins align them, and halve the time to draw."""
-    figure = Figure(figsize=(3.7, 3.0), layout="none")
+    figure = fixed_figure(3.7, 3.0)
     axes = _open_axes(figure.add_axes((0.19, 0.17, right - 0.19, 0.76)), labels)
     axes.ticklabel_format(scilimits=(-3, 4), useMathText=False)
     axes.locator_params(nbins=5)
