@@ -14,7 +14,17 @@ from splitpsf.problems.kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels
 _SCALES = [
     *(
         (z, xy, xy)
-        for z, xy in [(0.7, 0.7), (1.5, 1), (1.5, 2), (3, 2), (2, 4), (4, 4), (3, 8), (8, 12)]
+        for z, xy in [
+            (0.7, 0.7),
+            (1.5, 1),
+            (1.5, 2),
+            (3, 2),
+            (2, 4),
+            (4, 4),
+            (3, 8),
+            (8, 12),
+            (4, 30),
+        ]
     ),
     *(
         (z, *lateral)
@@ -26,6 +36,8 @@ _SCALES = [
 _DIRECTIONS = [d for d in itertools.product((0, 1, -1), repeat=3) if d > (0, 0, 0) and 0 in d]
 _OFFSET = 0.7
 _APART, _STIFFNESS = 0.2, 0.02
+# A gain that is estimated before the joint refit falls short, so it meets a share of the price.
+_SPLIT_SHARE, _ADDITION_SHARE, _KEEP_SHARE = 0.1, 0.4, 0.7
 
 
 def overlaps(first: Array, second: Array) -> Array:
@@ -33,6 +45,16 @@ def overlaps(first: Array, second: Array) -> Array:
     a, b = np.exp(first[:, None, LOG_SIGMA]), np.exp(second[:, LOG_SIGMA])
     variance, offset = a**2 + b**2, first[:, None, CENTER] - second[:, CENTER]
     return np.prod(np.sqrt(2 * a * b / variance) * np.exp(-(offset**2) / (2 * variance)), axis=2)
+
+
+def prices(rows: Array) -> Array:
+    """Return what each kernel must gain, in deviance at unit dispersion, to be more than noise.
+
+    Akaike's criterion asks for 1 a parameter. The rest pays for the search: the log of the number
+    of places for such a kernel that are as near the origin.
+    """
+    distances = np.linalg.norm(rows[:, CENTER] / np.exp(rows[:, LOG_SIGMA]), axis=1)
+    return 7 + 3 * np.log1p(distances)
 
 
 def merged(rows: Array, count: int) -> Array:
@@ -59,7 +81,7 @@ def merged(rows: Array, count: int) -> Array:
     return rows
 
 
-def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, least_gain: float) -> Kernels:
+def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, dispersion: float) -> Kernels:
     """Make up to ``count`` additions or splits: those that promise most, and are apart."""
     means = fit.means(kernels)
     residuals = [view.share * view.residual(mean) for view, mean in zip(fit.views, means)]
@@ -69,11 +91,16 @@ def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, least_gain:
     )
     split_gains, children = _splits(fit, kernels, residuals, information)
     gains, places = np.append(split_gains, gains), np.vstack([kernels.rows, rows])
+    shares = np.where(np.arange(len(gains)) < len(kernels), _SPLIT_SHARE, _ADDITION_SHARE)
+    profits = gains - dispersion * prices(places) * shares
     taken: list[int] = []
-    for index in np.argsort(-gains, kind="stable"):
-        if len(taken) == count or gains[index] <= least_gain:
+    for index in np.argsort(-profits, kind="stable"):
+        if len(taken) == count:
             break
-        if overlaps(places[[index]], places[taken]).max(initial=0) < _APART:
+        if (
+            gains[index] > dispersion
+            and overlaps(places[[index]], places[taken]).max(initial=0) < _APART
+        ):
             taken.append(index)
     parents = [index for index in taken if index < len(kernels)]
     new = [children[index] if index in parents else places[[index]] for index in taken]
@@ -98,6 +125,9 @@ def _additions(
         ]
         pull = AxisProduct(factors)(residual)
         stiffness = AxisProduct([np.where(f > 1e-6, f**2, 0) for f in factors])(information)
+        if fit.lowest_level is not None and sigma[-1] > 6 * core[-1]:
+            # The flat level has stood in for a wide kernel, and would give way to it.
+            stiffness -= AxisProduct(factors)(information) ** 2 / information.sum()
         # Where nearly all of a kernel is masked, its weight would be a wild guess.
         stiffness += 0.02 * np.median(stiffness[::3, ::3, ::3]) + 1e-30
         gain = (np.maximum(pull, 0) ** 2 / (2 * stiffness)).ravel()
@@ -154,7 +184,7 @@ def _splits(
     return np.max(gains, axis=0), children
 
 
-def pruned(fit: KernelFit, kernels: Kernels, count: int, least_loss: float) -> Kernels:
+def pruned(fit: KernelFit, kernels: Kernels, count: int, dispersion: float) -> Kernels:
     """Drop the kernels that others best make up for, down to ``count`` and while it is cheap."""
     rows = kernels.rows.copy()
     fisher = fit.fisher(kernels, fit.means(kernels))
@@ -168,9 +198,10 @@ def pruned(fit: KernelFit, kernels: Kernels, count: int, least_loss: float) -> K
         np.arange(len(rows)), :, np.arange(len(rows))
     ]
     loss = (np.linalg.inv(blocks)[:, 0, 0] - stiff[:-1:7]) / 2
+    loss -= dispersion * _KEEP_SHARE * prices(rows)
     dropped: list[int] = []
     for index in np.argsort(loss, kind="stable")[:-1]:
-        if len(rows) - len(dropped) <= count and loss[index] >= least_loss:
+        if len(rows) - len(dropped) <= count and loss[index] >= 0:
             break
         if overlaps(rows[[index]], rows[dropped]).max(initial=0) < 0.1:
             dropped.append(index)
