@@ -1,5 +1,7 @@
 """Estimate the background, and keep its structure out of the PSF."""
 
+from functools import partial
+
 import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
@@ -10,6 +12,8 @@ from splitpsf.problems.bead import Bead
 
 # Structure is believed from this many standard errors on.
 _SIGNIFICANT = 4.5
+# The width in pixels to which a lateral pattern is smoothed.
+_BLOTCH = 2.0
 
 
 def estimate_background(
@@ -38,22 +42,15 @@ def _dim(counts: Array, valid: Array) -> Array:
 
 
 def structured_background(bead: Bead, core: Array) -> Array | float:
-    """Return the bead's background plus the slopes, drift and stripes that no PSF can explain.
+    """Return the bead's background plus slopes, drift, stripes and blotches that no PSF explains.
 
     ``core`` is the width of the PSF's core in voxels. A widefield halo fills whole planes, so each
     kind of structure is judged where, or in a way that, a halo cannot mimic it.
     """
     if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 15:
         return bead.background
-    missing = 3 - bead.grid.ndim
-    counts, valid = (
-        array.reshape(-1, *array.shape[-2:]) for array in (bead.poisson.counts, bead.valid)
-    )
-    z, y, x = [np.zeros(1)] * missing + [
-        a / s for a, s in zip(bead.grid.axes(bead.position), bead.grid.voxel_size)
-    ]
-    radius = np.hypot(y[:, None], x)
-    rim = radius >= np.quantile(radius, 0.6)
+    counts, valid = _planes(bead.poisson.counts), _planes(bead.valid)
+    (z, y, x), radius, rim = _geometry(bead)
     near_focus = np.abs(z) <= max(2 * core[0], np.abs(z).min() + 0.5)
     variance = max(_noise_variance(counts, valid & rim), 1e-12)
 
@@ -66,14 +63,75 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
         # The halo is brightest on the rim when a plane's light just reaches it.
         halo = max(flux, 0) / (np.pi * radius[rim].min() ** 2)
         extra += _drift(z, means, errors, near_focus, halo)[:, None, None]
-    dim = _dim(counts - extra, valid) & (radius > 8 * core[-2:].max())
+    apart = radius > 8 * core[-2:].max()
+    dim = _dim(counts - extra, valid) & apart
     for axis in (1, 2):
         stripes = _rough(*_line_means(counts - extra, dim, axis, variance))
         extra += stripes[:, None] if axis == 1 else stripes
+    if (~near_focus).sum() >= 4:
+        extra += _blotches(counts - extra, valid & apart, near_focus, radius, variance)
     if not extra.any():
         return bead.background
     level = float(np.mean((counts - extra)[_dim(counts - extra, valid)]))
     return np.maximum(level + extra, 0.05 * bead.background).reshape(bead.grid.shape)
+
+
+def least_rise(bead: Bead, core: Array, peak: float) -> float:
+    """Return a bound from below on how far the true background lies above the bead's.
+
+    The darkest planes of the window's rim hold no more of the PSF than a few times the tail of an
+    Airy pattern of this ``peak``. Without the bound, wide kernels could take over the background.
+    """
+    if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 15:
+        return -np.inf
+    excess = _planes(bead.poisson.counts - bead.poisson.background)
+    _, radius, rim = _geometry(bead)
+    chosen = _planes(bead.valid) & rim
+    means, errors = _line_means(excess, chosen, 0, _noise_variance(excess, chosen))
+    seen = errors < 10 * errors.min()
+    tail = 2 * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
+    return float(np.min((means - 3 * errors)[seen]) - tail)
+
+
+def _planes(array: Array) -> Array:
+    return array.reshape(-1, *array.shape[-2:])
+
+
+def _geometry(bead: Bead) -> tuple[list[Array], Array, Array]:
+    """Return the voxels' offsets on three axes, each pixel's radius, and the outer pixels."""
+    offsets = [a / s for a, s in zip(bead.grid.axes(bead.position), bead.grid.voxel_size)]
+    radius = np.hypot(offsets[-2][:, None], offsets[-1])
+    return [np.zeros(1), *offsets][-3:], radius, radius >= np.quantile(radius, 0.6)
+
+
+def _blotches(
+    counts: Array, chosen: Array, near_focus: Array, radius: Array, variance: float
+) -> Array:
+    """Return the lateral pattern of the planes near focus, if the far planes have it too.
+
+    Whatever depends on the radius alone is left to the PSF.
+    """
+    rings, patterns = radius.astype(int), []
+    for planes in (near_focus, ~near_focus):
+        number = chosen[planes].sum(axis=0).astype(float)
+        total = np.sum(counts[planes] * chosen[planes], axis=0)
+        level = np.bincount(rings.ravel(), total.ravel()) / np.maximum(
+            np.bincount(rings.ravel(), number.ravel()), 1
+        )
+        smooth = partial(scipy.ndimage.gaussian_filter, sigma=_BLOTCH)
+        patterns.append(smooth(total - number * level[rings]) / (smooth(number) + 0.1))
+    (near, far), seen = patterns, chosen[near_focus].any(axis=0)
+    if seen.sum() < 200:
+        return np.zeros(radius.shape)
+    noise = variance / (near_focus.sum() * 4 * np.pi * _BLOTCH**2)
+    power, shared = np.mean(near[seen] ** 2), np.mean((near * far)[seen])
+    if (
+        power < 3 * noise
+        or shared < 0.5 * power
+        or shared**2 < 0.3 * power * np.mean(far[seen] ** 2)
+    ):
+        return np.zeros(radius.shape)
+    return near * min(shared / power, 1)
 
 
 def _noise_variance(counts: Array, chosen: Array) -> float:

@@ -126,11 +126,14 @@ def rescaled(beads: Sequence[Bead], weights: Array, centers: Array, sigmas: Arra
     return PSFFit(psf, tuple(replace(bead, photons=float(bead.photons * factor)) for bead in beads))
 
 
-def pool(beads: Sequence[Bead], most: int = _MOST_POOLS) -> list[Bead]:
+def pool(
+    beads: Sequence[Bead], most: int = _MOST_POOLS, *, core: Array | None = None
+) -> list[Bead]:
     """Shift beads by whole voxels onto one grid, and sum those of like sub-voxel position.
 
     A sum of Poisson counts is Poisson, and the scatter of positions within a sum only adds to its
     ``spread``. So a fit costs the same for eight beads as for hundreds, with no interpolation.
+    The wider the PSF's ``core`` is in voxels, the less that scatter matters, and the fewer sums do.
     """
     if not beads:
         raise InputError("beads is empty")
@@ -145,10 +148,13 @@ def pool(beads: Sequence[Bead], most: int = _MOST_POOLS) -> list[Bead]:
     shifts = nearest.max(axis=0) - nearest
     grid = Grid((shifts + [bead.grid.shape for bead in beads]).max(axis=0), size)
     positions = np.array([bead.position for bead in beads]) + shifts * size
+    unit = size if core is None else size * core
+    if core is not None:
+        most = min(most, 2 ** max(int(np.sum(core < 1.6)), int(np.any(core < 2.2))))
     groups: list[Array] = [np.arange(len(beads))]
     while len(groups) < min(most, len(beads)):
         scatter = (
-            np.array([positions[group].var(axis=0) * len(group) for group in groups]) / size**2
+            np.array([positions[group].var(axis=0) * len(group) for group in groups]) / unit**2
         )
         scatter[[len(group) == 1 for group in groups]] = -1
         index, axis = np.unravel_index(scatter.argmax(), scatter.shape)

@@ -292,7 +292,7 @@ def _doubts(result: Calibration) -> list[str]:
     # Nearly every camera has faint stripes; they deserve a warning only if they rival the noise.
     if result.deviance > 1.15 * result.fit.deviance:
         doubts.append(
-            "The background slopes, drifts or has stripes. That was kept out of the PSF; the "
+            "The background is uneven, or drifts. That was kept out of the PSF; the "
             "stated background is each window's average."
         )
     return doubts

@@ -46,10 +46,10 @@ def refine(
         raise InputError("background must be positive: give a small one, such as 0.01")
     with serial_blas():
         progress("finding the core", 0.0)
-        core = np.maximum(brightest_spot(pool(beads)[0].poisson)[2] / 1.5, 1)
+        core = np.maximum(brightest_spot(pool(beads, 1)[0].poisson)[2] / 1.5, 1)
         if fit_background:
             beads = [bead.with_background(structured_background(bead, core)) for bead in beads]
-        start = Kernels(merged(_convex_solution(pool(beads), core, penalty), min(3, budget)))
+        start = Kernels(merged(_convex_solution(pool(beads, 1), core, penalty), min(3, budget)))
         search = Search(beads, start, core, budget, fit_background, progress)
         search.grow()
         search.exchange()

@@ -141,14 +141,14 @@ def fit_windows(
     deviance = misfit + np.array([row @ np.log(row + 1e-300) - row.sum() for row in counts])
     voxels = np.full(len(counts), counts.shape[1]) if valid is None else valid.sum(axis=1)
     converged = inside.all(axis=2) & (found[..., 0] > errors[..., 0])
-    converged &= np.reshape(settled & (voxels > free.sum()), (-1, 1))
+    converged &= (settled & (voxels > free.sum()))[:, None]
     return Fit(found, errors, background, np.maximum(deviance, 0), voxels, converged)
 
 
 def _scaled(matrix: Array, free: Array, ridge: Array | float) -> tuple[Array, Array]:
     """Return the matrix with a unit diagonal and without its held parameters, and the scales."""
     diagonal = np.diagonal(matrix, axis1=1, axis2=2)
-    usable = free & (diagonal > 1e-200) & np.isfinite(matrix).all(axis=(1, 2))[:, None]
+    usable = free & (diagonal > 1e-200) & np.isfinite(matrix).all(axis=(1, 2)).reshape(-1, 1)
     scales = np.where(usable, diagonal, np.inf) ** -0.5
     unit = np.where(np.isfinite(matrix), matrix, 0) * scales[:, None] * scales[..., None]
     np.einsum("wii->wi", unit)[:] = 1 + ridge

@@ -109,9 +109,12 @@ class View:
 
 
 def _weighted_deviance(mean: Array, counts: Array, weight: Array) -> Array:
-    # Through log1p the terms of bright voxels keep their digits in single precision.
     excess = counts - mean
-    terms = np.log1p(np.maximum(excess / mean, np.float32(-0.9999999)))
+    share = np.maximum(excess / mean, np.float32(-0.9999999))
+    # This is log1p, which keeps the digits of bright voxels, through the far faster log.
+    ratio = 1 + share
+    terms = np.log(ratio)
+    terms += (share - (ratio - 1)) / ratio
     terms *= counts
     terms -= excess
     terms *= weight

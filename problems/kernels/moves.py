@@ -37,7 +37,7 @@ _DIRECTIONS = [d for d in itertools.product((0, 1, -1), repeat=3) if d > (0, 0, 
 _OFFSET = 0.7
 _APART, _STIFFNESS = 0.2, 0.02
 # A gain that is estimated before the joint refit falls short, so it meets a share of the price.
-_SPLIT_SHARE, _ADDITION_SHARE, _KEEP_SHARE = 0.1, 0.4, 0.7
+_SPLIT_SHARE, _ADDITION_SHARE, _KEEP_SHARE = 0.25, 1.0, 0.7
 
 
 def overlaps(first: Array, second: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from splitpsf._checks import Array
 from splitpsf._progress import Progress
 from splitpsf.optics import GaussianMixture
+from splitpsf.problems.background import least_rise
 from splitpsf.problems.bead import Bead, PSFFit, pool, rescaled
 from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, refit
 from splitpsf.problems.kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
@@ -151,13 +152,13 @@ class Search:
 
     def _restate(self, current: PSFFit, core: Array) -> None:
         """Take the bounds and the emphasis from a fit and the width of its core."""
-        self.beads, self.pooled = list(current.beads), pool(current.beads)
+        self.beads, self.pooled = list(current.beads), pool(current.beads, core=core)
         self.kernels = Kernels(self.kernels.rows)
         self.core = np.concatenate([np.ones(3 - self.ndim), core])
         total = sum(bead.photons for bead in self.pooled)
         # A model of ten kernels has none to spare for the core.
         boost = np.clip(0.7 * (self.budget - 10), 0, _EMPHASIS)
-        signals = (bead.signal(current.psf) for bead in self.pooled)
+        signals = [bead.signal(current.psf) for bead in self.pooled]
         views = [
             View(bead, bead.photons / total, 1 + boost * (signal / signal.max()) ** 1.5)
             for bead, signal in zip(self.pooled, signals)
@@ -166,6 +167,8 @@ class Search:
         shares = _WIDEST if self.ndim == 3 else _WIDEST_IN_PLANE
         widest = np.maximum(np.multiply(views[0].shape, shares), 2 * self.core)
         lowest = -0.9 * min(float(view.background.min()) / view.share for view in views)
+        rises = (least_rise(b, core, signal.max()) for b, signal in zip(self.pooled, signals))
+        lowest = max(lowest, sum(rises))
         self.fit = KernelFit(
             views, self.core, narrowest, widest, lowest if self.fit_background else None
         )

@@ -29,10 +29,12 @@ def demo(
     from splitpsf.report import Optics, save_calibration
 
     optics = Optics(wavelength=0.52, numerical_aperture=1.2, refractive_index=1.333)
-    truth = BornWolf(**asdict(optics))
-    grid, camera = Grid((51, 65, 65), (0.15, 0.065, 0.065)), Camera(offset=100, gain=2)
-    # Born-Wolf is 1 at its origin, so this is a peak of 1500 photons.
-    position, photons = (3.79, 2.09, 2.06), 1500 / grid.voxel_volume
+    # The paraxial model is too long in z at a high NA, so it is scaled to the true limit.
+    paraxial = BornWolf(**asdict(optics))
+    truth = paraxial.stretched(optics.fwhm() / paraxial.fwhm())
+    grid, camera = Grid((51, 65, 65), (0.12, 0.065, 0.065)), Camera(offset=100, gain=2)
+    # Born-Wolf is 1 at its origin, so this is a peak of 600 photons.
+    position, photons = (3.03, 2.09, 2.06), 600 / grid.voxel_volume
     grey = simulate(truth, grid, position, photons, background=5, camera=camera, seed=seed)
     grey = grey.astype("uint16")
     with progress_bar(not quiet) as progress:
