@@ -48,8 +48,10 @@ class AxisProduct:
 
     def __call__(self, array: Array) -> Array:
         if max(array.size, math.prod(self.shape)) < _SMALLEST_BLOCKED or not array.size:
+            long = array.size * max(self.shape) > 100 * _SMALLEST_BLOCKED
             for axis, matrix in enumerate(self.matrices):
-                array = multiply_axis(matrix, array, axis)
+                blocks = self._blocks[axis] if long else [(slice(None), slice(None), matrix)]
+                array = _multiply(blocks, len(matrix), array, axis)
             return array
         result = np.empty(self.shape, array.dtype)
         thickness = max(1, _SLAB_VALUES // max(array[0].size, result[0].size))

@@ -8,6 +8,7 @@ import pyproximal
 
 from splitpsf._checks import Array, Shape
 from splitpsf._threads import blockwise
+from splitpsf.engine.shortcuts import faster_functional, faster_operator
 from splitpsf.engine.term import Term
 from splitpsf.engine.wrappers import corrected, data_arrays, evaluate
 from splitpsf.errors import InputError, SolverError
@@ -55,12 +56,12 @@ class Part:
     """
 
     def __init__(self, term: Term, number: int, domain: Shape, dtype: np.dtype) -> None:
-        self.term, self.operator, self.dtype = term, term.operator, dtype
+        self.term, self.operator, self.dtype = term, faster_operator(term.operator), dtype
         on = "" if term.operator is None else f" of {type(term.operator).__name__.strip('_')}"
         self.name = (
             f"terms[{number}] ({term.name or type(term.functional).__name__.strip('_') + on})"
         )
-        self.functional = corrected(term.functional, self.name)
+        self.functional = faster_functional(corrected(term.functional, self.name))
         self.domain = domain
         self.shape: Shape = (
             domain if term.operator is None else tuple(map(int, term.operator.dimsd))
