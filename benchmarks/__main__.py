@@ -9,6 +9,7 @@ NAMES = [
     "total_variation",
     "peers",
     "sparse",
+    "variants",
     "accuracy",
     "field",
     "localisation",

@@ -38,3 +38,9 @@ def publish(name, header, rows, page=PAGE):
     text = page.read_text(encoding="utf-8") if page.exists() else ""
     if marks.search(text):
         page.write_text(marks.sub(lambda m: f"{m[1]}{table}\n{m[2]}", text), encoding="utf-8")
+
+
+def publish_records(name, records):
+    """Publish a table whose rows are dictionaries."""
+    header = [key[0].upper() + key[1:] for key in records[0]]
+    publish(name, header, [list(record.values()) for record in records])

@@ -1,10 +1,6 @@
-"""Precision and cost of localisation with each PSF model, all calibrated on one simulated bead.
-
-Run ``python benchmarks/localisation.py [STACK]``, where STACK is a bead made by the same recipe.
-"""
+"""Precision and cost of localisation with each PSF model, all calibrated on the sharp bead."""
 
 import copy
-import sys
 import time
 
 import numpy as np
@@ -12,20 +8,25 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter, spline_filter
 from threadpoolctl import threadpool_limits
 
-from splitpsf.optics import PSF, BornWolf, Grid, theoretical_gaussian
-from splitpsf.problems.bead import Bead
-from splitpsf.problems.blind_fit import fit_bead
-from splitpsf.problems.localisation import fit_emitters
-from splitpsf.problems.paper import paper_method
-from splitpsf.problems.refinement import refine
+from benchmarks.common import publish_records
+from benchmarks.stacks import (
+    APERTURE,
+    BACKGROUND,
+    INDEX,
+    OFF_CENTRE,
+    SHARP_WAVELENGTH,
+    VOXEL,
+    born_wolf,
+    sharp_bead,
+)
+from splitpsf import problems
+from splitpsf.optics import PSF, Grid, theoretical_gaussian
+from splitpsf.problems import fit_bead, fit_emitters, paper_method
 
-OPTICS = {"wavelength": 0.474, "numerical_aperture": 1.45, "refractive_index": 1.518}
-VOXEL = np.array([0.2, 0.065, 0.065])
 STACK, WINDOW = Grid((101, 81, 81), VOXEL), Grid((21, 31, 31), VOXEL)
-BEAD = STACK.center + np.array([0.037, 0.011, -0.023])
-BEAD_PEAK, EMITTER_PEAK, BACKGROUND = 500, 200, 3.5
+BEAD, TRUTH = STACK.center + OFF_CENTRE, born_wolf(SHARP_WAVELENGTH)
+BEAD_PEAK, EMITTER_PEAK = 500, 200
 EMITTERS, CMA_EMITTERS = 300, 12
-TRUTH = BornWolf(**OPTICS)
 
 
 class Spline(PSF):
@@ -74,19 +75,18 @@ def calibrate(counts):
     """Return each model, with the photons that it gives the calibration bead."""
     blind = fit_bead(counts, VOXEL)
     first = blind.bead
-    bead = Bead.from_counts(
-        counts, VOXEL, position=first.position, photons=first.photons, background=first.background
+    theory = theoretical_gaussian(
+        wavelength=SHARP_WAVELENGTH, numerical_aperture=APERTURE, refractive_index=INDEX
     )
-    theory = theoretical_gaussian(**OPTICS)
     models = {
         "Born-Wolf (the truth)": (TRUTH, BEAD_PEAK / STACK.voxel_volume),
         "Fitted Gaussian": (blind.psf, first.photons),
         "Theoretical Gaussian": (theory, fit_emitters([counts], theory, VOXEL).photons[0]),
     }
     for name, fit in [
-        ("The paper's method", paper_method([bead], blind.psf, penalty=0.5)),
-        ("27 free kernels", refine([bead], kernels=27)),
-        ("Default model", refine([bead], kernels=None)),
+        ("The paper's method", paper_method([first], blind.psf, penalty=0.5)),
+        ("27 free kernels", problems.calibrate(counts, VOXEL, kernels=27).fit),
+        ("Default model", problems.calibrate(counts, VOXEL).fit),
     ]:
         models[name] = fit.psf, fit.beads[0].photons
     # The spline is given the true position and background, which favours it.
@@ -147,37 +147,22 @@ def cost(models, windows):
     return [
         {
             "fit": name,
-            "ms an emitter": round(1000 * each, 2),
-            "time / 27 kernels": round(each / unit, 2),
-            "27 kernels / time": round(unit / each, 3),
+            "milliseconds an emitter": round(1000 * each, 2),
+            "over 27 kernels": round(each / unit, 2),
             "remark": remarks.get(name, ""),
         }
         for name, each in times.items()
     ]
 
 
-def run(counts=None) -> dict[str, list[dict]]:
-    """Return the tables of precision and of cost. The calibration bead is simulated by default."""
-    if counts is None:
-        mean = BACKGROUND + BEAD_PEAK * TRUTH.render(STACK, BEAD)
-        counts = np.random.default_rng(0).poisson(mean)
+def main():
+    models = calibrate(sharp_bead().counts)
+    emitters = simulate_emitters(np.random.default_rng(1))
     with threadpool_limits(1):
-        models = calibrate(counts)
-        emitters = simulate_emitters(np.random.default_rng(1))
-        return {
-            "Localisation precision": [
-                precision(name, *model, *emitters) for name, model in models.items()
-            ],
-            "Localisation cost": cost(models, emitters[0]),
-        }
+        rows = [precision(name, *model, *emitters) for name, model in models.items()]
+        publish_records("localisation", rows)
+        publish_records("localisation-cost", cost(models, emitters[0]))
 
 
 if __name__ == "__main__":
-    import tifffile
-
-    for heading, rows in run(*map(tifffile.imread, sys.argv[1:2])).items():
-        print(f"\n{heading}")
-        lines = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*lines)]
-        for line in lines:
-            print("  ".join(cell.rjust(width) for cell, width in zip(line, widths)))
+    main()

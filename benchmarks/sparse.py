@@ -1,12 +1,14 @@
 """How the sparse solvers and rendering scale: with weights, penalties, voxels and kernels."""
 
 import tracemalloc
+import warnings
 from functools import partial
 
 import numpy as np
 
 from benchmarks.common import best_times, publish
 from benchmarks.stacks import BACKGROUND, VOXEL, sharp_bead
+from splitpsf.errors import ConvergenceWarning
 from splitpsf.optics import GaussianMixture, Grid
 from splitpsf.problems import largest_penalty, penalty_path, sparse_weights
 
@@ -63,17 +65,30 @@ def peak_memory(job):
     return peak
 
 
+def working_set(counts):
+    return sparse_weights(counts, penalty=0.5, **PROBLEM)
+
+
+def ten_iterations(counts):
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return sparse_weights(counts, penalty=0.5, solver="asb", max_iterations=10, **PROBLEM)
+
+
 def scaling(stack):
+    wide = sharp_bead(shape=(101, 256, 256)).counts
     field = np.random.default_rng(0).poisson(np.tile(stack.mean, (1, 2, 5)))
     rows = []
-    for solver, tol, repeats in (("working-set", 1e-6, 3), ("asb", 1e-2, 1)):
-        solve = partial(sparse_weights, penalty=0.5, solver=solver, tol=tol, **PROBLEM)
-        jobs = {"one": partial(solve, stack.counts), "ten": partial(solve, field)}
-        one, ten = best_times(jobs, repeats).values()
+    for name, solve, counts in [
+        ("Working set, the same bead", working_set, wide),
+        ("Working set, ten beads", working_set, field),
+        ("Ten ASB iterations", ten_iterations, wide),
+    ]:
+        jobs = {"small": partial(solve, stack.counts), "large": partial(solve, counts)}
+        one, ten = best_times(jobs, 2).values()
         small, large = (peak_memory(job) / 1e6 for job in jobs.values())
         figures = f"{one:.2f} s, {small:.0f} MB", f"{ten:.1f} s, {large:.0f} MB"
-        rows.append([f"{solver}, `tol={tol:g}`", *figures, f"{ten / one:.1f}", f"{large / small:.1f}"])
-    header = ["Solver", "One bead", "Ten beads, ten times the voxels", "Time ratio", "Memory ratio"]
+        rows.append([name, *figures, f"{ten / one:.1f}", f"{large / small:.1f}"])
+    header = ["Job", "101×81×81", "Ten times the voxels", "Time ratio", "Memory ratio"]
     publish("scaling", header, rows)
 
 

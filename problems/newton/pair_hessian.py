@@ -18,6 +18,30 @@ def overlapping_pairs(scaled_centers: Array, overlap: float) -> Array:
     return np.hstack([pairs.T, np.tile(np.arange(len(scaled_centers)), (2, 1))])
 
 
+def clusters(scaled_centers: Array, overlap: float) -> Array:
+    """Label the kernels so that none overlaps one of another label, by cuts at lateral gaps."""
+    labels, gap = np.zeros(len(scaled_centers), int), np.sqrt(-4 * np.log(overlap))
+    for along in scaled_centers.T[:0:-1]:
+        order = np.lexsort((along, labels))
+        cuts = (np.diff(along[order]) > gap) | (np.diff(labels[order]) != 0)
+        labels[order] = np.concatenate([[0], np.cumsum(cuts)])
+    return labels
+
+
+def clustered_products(kernels: SeparableSum, weight: Array, pairs: Array, labels: Array) -> Array:
+    """Return ``pair_products``, summing for each cluster only over the box that it reaches."""
+    if not 0 < labels.max() < len(labels) // 100:
+        return pair_products(kernels, weight, pairs)
+    products, owners = np.zeros(pairs.shape[1]), labels[pairs[0]]
+    for label in range(labels.max() + 1):
+        used = [rows[np.unique(i[labels == label])] for rows, i in zip(kernels.rows, kernels.index)]
+        box, own = tuple(map(support, used)), np.flatnonzero(owners == label)
+        if weight[box].size:
+            part = SeparableSum([r[:, span] for r, span in zip(kernels.rows, box)], kernels.index)
+            products[own] = pair_products(part, weight[box], pairs[:, own])
+    return products
+
+
 def pair_products(kernels: SeparableSum, weight: Array, pairs: Array) -> Array:
     """Return ``Σ weight × kernel i × kernel j`` over the voxels, for each pair (i, j).
 

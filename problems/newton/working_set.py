@@ -11,7 +11,7 @@ from splitpsf.functionals.poisson import deviance_terms
 from splitpsf.operators.axis_products import AxisProduct, support
 from splitpsf.operators.separable import SeparableSum
 from splitpsf.problems.newton.banded_quadratic import BandedQuadratic
-from splitpsf.problems.newton.pair_hessian import overlapping_pairs, pair_products
+from splitpsf.problems.newton.pair_hessian import clustered_products, clusters, overlapping_pairs
 from splitpsf.problems.sparse_problem import SparseProblem
 
 _LONGEST_AXIS = 2048
@@ -97,10 +97,12 @@ class WorkingSet:
         weights = np.concatenate([self.weights, np.zeros(len(entering))])
         if not chosen.size:
             return False
-        # Sorted along its longest direction, the set has a Hessian with a narrow band.
+        # With each cluster sorted along its longest direction, the Hessian has a narrow band.
         centers = self._scaled_centers(chosen)
-        order = np.argsort(centers[:, np.ptp(centers, axis=0).argmax()], kind="stable")
-        chosen, weights, centers = chosen[order], weights[order], centers[order]
+        labels = clusters(centers, _CARE[-1][0])
+        longest = np.ptp(centers[labels == np.bincount(labels).argmax()], axis=0).argmax()
+        order = np.lexsort((centers[:, longest], labels))
+        chosen, weights, centers, labels = (a[order] for a in (chosen, weights, centers, labels))
         patches = [self._patch(image, chosen) for image in range(len(self.means))]
         gradient = self.problem.cost[chosen] - self.demand.ravel()[chosen]
         # While a large set is still changing fast, a rough model solved roughly does as well.
@@ -110,7 +112,7 @@ class WorkingSet:
             pairs = overlapping_pairs(centers, overlap)
             if self._too_dense(len(chosen), pairs):
                 return False
-            entries = self._hessian(patches, pairs, np.float32 if rough else np.float64)
+            entries = self._hessian(patches, pairs, labels, np.float32 if rough else np.float64)
             entries[-len(chosen) :] = entries[-len(chosen) :] * (1 + damping) + 1e-100
             try:
                 target = BandedQuadratic(pairs, entries, gradient, weights).minimise(
@@ -123,7 +125,7 @@ class WorkingSet:
             self.care, rough = self.care + (not rough), False
         return False
 
-    def _hessian(self, patches: list[_Patch], pairs: Array, dtype: type) -> Array:
+    def _hessian(self, patches: list[_Patch], pairs: Array, labels: Array, dtype: type) -> Array:
         entries = np.zeros(pairs.shape[1])
         for patch in patches:
             # Far under the counts, Newton's n/μ² would only double the mean with each step, where
@@ -135,9 +137,8 @@ class WorkingSet:
             if patch.ignored is not None:
                 curvature[patch.ignored] *= 1e-6
             scale = curvature.max()
-            entries += scale * pair_products(
-                patch.kernels, (curvature / scale).astype(dtype), pairs
-            )
+            weight = (curvature / scale).astype(dtype)
+            entries += scale * clustered_products(patch.kernels, weight, pairs, labels)
         return entries
 
     def _violators(self) -> Array:
