@@ -81,6 +81,15 @@ def merged(rows: Array, count: int) -> Array:
     return rows
 
 
+def halved(rows: Array, index: int, axis: int) -> Array:
+    """Split one kernel in two along an axis, keeping its weight, mean and variance."""
+    children = rows[[index, index]]
+    children[:, 0] -= np.log(2)
+    children[:, 1 + axis] += np.array([-_OFFSET, _OFFSET]) * np.exp(rows[index, 4 + axis])
+    children[:, 4 + axis] += np.log(1 - _OFFSET**2) / 2
+    return np.vstack([np.delete(rows, index, axis=0), children])
+
+
 def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, dispersion: float) -> Kernels:
     """Make up to ``count`` additions or splits: those that promise most, and are apart."""
     means = fit.means(kernels)

@@ -13,11 +13,11 @@ from splitpsf.problems.background import least_rise
 from splitpsf.problems.bead import Bead, PSFFit, pool, rescaled
 from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, refit
 from splitpsf.problems.kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
-from splitpsf.problems.kernels.moves import grown, merged, prices, pruned
+from splitpsf.problems.kernels.moves import grown, halved, merged, prices, pruned
 from splitpsf.problems.paper import NARROWEST
 
 MOST_KERNELS = 150
-_STEPS, _GROWTH, _OVERSHOOT = 7, 0.22, 1.3
+_STEPS, _GROWTH, _OVERSHOOT, _FEW = 7, 0.22, 1.3, 12
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
 _EMPHASIS = 10.0
 # The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
@@ -86,6 +86,19 @@ class Search:
             self._prune(size)
             if (deviance := self._improve(10)) < best_deviance:
                 best, best_deviance = self.kernels, deviance
+            self.kernels = best
+        if 2 <= size <= _FEW:
+            self._try_each_split(best_deviance)
+
+    def _try_each_split(self, deviance: float) -> None:
+        """Merge two kernels and split each other in turn: some splits gain only once refitted."""
+        fewer = replace(self.kernels, rows=merged(self.kernels.rows, len(self.kernels) - 1))
+        fewer, trials = self.fit.improve(fewer, _STEPS, self.dispersion)[0], []
+        for index in range(len(fewer)):
+            split = replace(fewer, rows=halved(fewer.rows, index, 3 - self.ndim))
+            trials.append(self.fit.improve(split, _STEPS, self.dispersion))
+        best, self.kernels = self.kernels, min(trials, key=lambda trial: trial[1])[0]
+        if self._improve(20) >= deviance:
             self.kernels = best
 
     def finish(self) -> tuple[PSFFit, tuple[tuple[GaussianMixture, float], ...]]:
