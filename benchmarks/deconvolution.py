@@ -46,21 +46,24 @@ def error(estimate, volume):
     return float(np.linalg.norm(scale * estimate - volume) / np.linalg.norm(volume))
 
 
-def best_richardson_lucy(counts, psf, volume, iterations=(3, 6, 10, 20, 40, 80)):
-    kernel = psf.render(Grid([n - 1 + n % 2 for n in counts.shape], VOXEL))
-    image = np.maximum(counts - BACKGROUND, 0).astype(np.float32)
-    errors = {}
-    for count in iterations:
-        errors[count] = error(
-            richardson_lucy(image, kernel / kernel.sum(), count, clip=False), volume
-        )
-        if errors[count] > min(errors.values()):
-            break
-    return min(errors.items(), key=lambda item: item[1])
+def best_richardson_lucy(counts, psf, volume):
+    """Return the lowest error over iterations, and over crops of the PSF, which help its edges."""
+    image, lowest = np.maximum(counts - BACKGROUND, 0).astype(np.float32), np.inf
+    for share in (1, 2, 4):
+        kernel = psf.render(Grid([n // share | 1 for n in counts.shape], VOXEL))
+        kernel, last = (kernel / kernel.sum()).astype(np.float32), np.inf
+        for iterations in (2, 4, 8, 16, 32, 64, 128):
+            if (
+                now := error(richardson_lucy(image, kernel, iterations, clip=False), volume)
+            ) > last:
+                break
+            last = now
+        lowest = min(lowest, last)
+    return lowest
 
 
 def simulated():
-    calibration, volume = calibrate(paper_bead().counts, VOXEL), cell((40, 128, 128))
+    calibration, volume = calibrate(paper_bead().counts, VOXEL), cell((32, 80, 160))
     counts, mixture = widefield_image(volume), calibration.psf
     optics = {"numerical_aperture": APERTURE, "refractive_index": INDEX}
     models = {
@@ -75,11 +78,9 @@ def simulated():
         )
         results.append(result.x)
         rows.append([name, f"{error(result.x, volume):.3f}", f"{seconds:.0f} s"])
-    count, lowest = best_richardson_lucy(counts, mixture, volume)
-    rows.append(
-        ["scikit-image's Richardson-Lucy, mixture", f"{lowest:.3f}", f"best at {count} iterations"]
-    )
-    tiled = deconvolve(counts, mixture, VOXEL, background=BACKGROUND, memory=3.5e8)
+    lowest = best_richardson_lucy(counts, mixture, volume)
+    rows.append(["scikit-image's Richardson-Lucy, mixture", f"{lowest:.3f}", "best crop and stop"])
+    tiled = deconvolve(counts, mixture, VOXEL, background=BACKGROUND, memory=2.5e8)
     apart = np.linalg.norm(tiled.x - results[0]) / np.linalg.norm(results[0])
     rows.append(
         [

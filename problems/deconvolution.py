@@ -101,7 +101,7 @@ def deconvolve(
     regulariser: str | Regulariser = "tv",
     weight: float | None = None,
     mask: ArrayLike | None = None,
-    tol: float = 2e-3,
+    tol: float = 3e-4,
     max_iterations: int = 2000,
     memory: float = 2e9,
     executor: Executor | None = None,

@@ -77,7 +77,7 @@ def _dask_executor(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            'a scheduler needs Dask: run  pip install ".[cluster]"  in the splitpsf folder'
+            'a scheduler needs Dask: run  pip install -e ".[cluster]"  in the splitpsf folder'
         ) from None
     try:
         client = Client(address, timeout=5, set_as_default=False)

@@ -2,14 +2,17 @@
 
 import re
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+import typer.main
 
-from splitpsf.cli import main
+from splitpsf.cli import app, main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_MODULES = "engine functionals operators optics problems io report batch errors".split()  # noqa: SIM905
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -44,3 +47,19 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    "module", ["", *(f".{name}" for name in PUBLIC_MODULES)], ids=lambda name: f"splitpsf{name}"
+)
+def test_the_api_page_lists_exactly_the_public_names(module):
+    section = text_of(ROOT / "docs" / "api.md").split(f"## `splitpsf{module}`")[1].split("\n## ")[0]
+    cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
+    assert set(re.findall(r"`(\w+)`", cells)) == set(import_module(f"splitpsf{module}").__all__)
+
+
+def test_the_commands_page_lists_exactly_the_flags():
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for each in commands for option in each.params for flag in option.opts}
+    listed = set(re.findall(r"--[a-z-]+[a-z]", text_of(ROOT / "docs" / "commands.md")))
+    assert listed - {"--help", "--version"} == {flag for flag in flags if flag.startswith("--")}

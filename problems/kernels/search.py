@@ -22,8 +22,9 @@ _STEPS, _GROWTH, _OVERSHOOT, _FEW = 7, 0.22, 1.3, 12
 _EMPHASIS = 10.0
 # The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
 _FINEST = np.array([0.4, 0.62, 0.62])
-# The widest kernel, in lengths of the window. One that is wide on every axis would be background.
-_WIDEST, _WIDEST_IN_PLANE = np.array([0.2, 1.5, 1.5]), 0.25
+# The widest kernel, in lengths of the window. One that is wide on every axis would be background,
+# and one that is much wider than the window would invent light outside it.
+_WIDEST, _WIDEST_IN_PLANE = np.array([0.2, 0.6, 0.6]), 0.25
 
 
 class Search:

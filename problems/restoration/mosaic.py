@@ -15,6 +15,9 @@ from splitpsf.problems.restoration.patch import Patch, patch_bytes
 from splitpsf.problems.restoration.split_kernel import SplitKernel
 from splitpsf.problems.restoration.tiles import Tile, plan_tiles
 
+# In radii of the core. A source is tied to the counts within one, and through them to others.
+_OVERLAP = 1.5
+
 Tick = Callable[[int], None]
 Minimise = Callable[[Patch, Tick | None], tuple[Array, bool]]
 
@@ -25,7 +28,8 @@ class Mosaic:
     def __init__(self, seen: Observation, kernel: SplitKernel, memory: float) -> None:
         self.seen, self.kernel = seen, kernel
         cost = partial(patch_bytes, radius=kernel.radius)
-        self.tiles = plan_tiles(kernel.grid.shape, kernel.radius.tolist(), cost=cost, memory=memory)
+        overlap = np.ceil(_OVERLAP * kernel.radius).astype(int).tolist()
+        self.tiles = plan_tiles(kernel.grid.shape, overlap, cost=cost, memory=memory)
 
     def solve(
         self, minimise: Minimise, halo: Halo, executor: Executor | None, progress: Progress

@@ -9,8 +9,6 @@ from scipy import ndimage
 from splitpsf._checks import Array
 from splitpsf.problems.bead import Bead
 
-__all__ = ["bead_profiles", "measure_fwhm"]
-
 _LOBES = 4
 _WANTED_SIGNAL_TO_NOISE = 80.0
 _MOST_AVERAGING = 0.25
@@ -35,34 +33,11 @@ def measure_fwhm(bead: Bead) -> Array:
     of that width can hold. Masked voxels are filled in from those around them. The bead's own
     diameter is not removed.
     """
-    return _measure(bead)[1].fwhm * bead.grid.voxel_size
-
-
-def bead_profiles(bead: Bead) -> list[tuple[Array, Array]]:
-    """Return, for each axis, the profile on which `measure_fwhm` measures.
-
-    Each is a pair: offsets from the bead's position in µm, and photons a voxel above the
-    background. They span the window, and their peaks are scaled to the bead's height, which
-    averaging across the other axes would lower.
-    """
-    excess, core = _measure(bead)
-    widths = np.where(np.isnan(core.fwhm), 4.0, core.fwhm)
-    steps, sigmas = _smoothing(widths, core.height, bead.background, excess.shape)
-    profiles = []
-    for axis, size in enumerate(bead.grid.voxel_size):
-        line = _line(excess, core.center, axis, sigmas)
-        offsets, values = _refine(line, core.center[axis], steps[axis], np.inf)
-        top = values[np.abs(offsets) <= widths[axis] / 2].max(initial=0)
-        profiles.append((offsets * size, values * (core.height / top if top > 0 else 1)))
-    return profiles
-
-
-def _measure(bead: Bead) -> tuple[Array, Core]:
     center = np.clip(bead.position / bead.grid.voxel_size, 0, np.subtract(bead.grid.shape, 1))
     excess = bead.poisson.counts - bead.poisson.background
     if bead.poisson.mask is not None:
         fill_masked(excess, bead.poisson.mask, center)
-    return excess, measure_core(excess, center, bead.background, recenter=False)
+    return measure_core(excess, center, bead.background, recenter=False).fwhm * bead.grid.voxel_size
 
 
 def measure_core(

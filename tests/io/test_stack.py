@@ -157,7 +157,7 @@ def test_files_that_are_no_image(tmp_path, read, content, message):
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, head, module):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / "stack").write_bytes(head)
-    with pytest.raises(InputError, match=r'pip install "splitpsf\[formats\]"'):
+    with pytest.raises(InputError, match=r'pip install -e "\.\[formats\]"'):
         inspect_stack(tmp_path / "stack")
 
 

@@ -12,7 +12,7 @@ from splitpsf.io import read_stack
 from splitpsf.optics import BornWolf, Grid
 from splitpsf.problems.bead import Bead
 from splitpsf.problems.photons.counts import to_counts
-from splitpsf.problems.selection.profiles import bead_profiles, measure_fwhm
+from splitpsf.problems.selection.profiles import measure_fwhm
 from splitpsf.problems.selection.sorting import REASONS, select_beads
 
 VOXEL = np.array([0.2, 0.065, 0.065])
@@ -103,8 +103,6 @@ def test_fwhm_of_a_gaussian_is_unbiased(height, width, dy, dx):
     image = gaussians((41, 41), [center], (height, width), 1e4) + 2
     bead = Bead.from_counts(image, 0.1, position=0.1 * center, photons=1, background=2)
     assert measure_fwhm(bead) == pytest.approx([0.1 * height, 0.1 * width], rel=0.02)
-    for (offsets, values), fwhm in zip(bead_profiles(bead), (height, width), strict=True):
-        assert values == pytest.approx(1e4 * 0.5 ** ((20 * offsets / fwhm) ** 2), abs=200)
 
 
 @pytest.mark.parametrize("peak", [30, 500, 50_000])

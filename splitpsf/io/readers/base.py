@@ -180,7 +180,7 @@ def vendor_library(module: str, path: Path) -> Any:
     except ImportError as error:
         raise InputError(
             f"reading {path} needs the package {module.partition('.')[0]} ({error}): "
-            'install it with pip install "splitpsf[formats]"'
+            'run  pip install -e ".[formats]"  in the splitpsf folder'
         ) from error
 
 

@@ -1,0 +1,69 @@
+import csv
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+from splitpsf.io import write_image
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+matplotlib.use("agg")
+
+
+def misplaced(image, truth):
+    return np.abs(image / image.sum() - truth / truth.sum()).sum()
+
+
+def fewer_kernels(paths):
+    plain, reweighted = paths["plain L1"][-1], paths["reweighted L1"][-1]
+    return reweighted.deviance < plain.deviance and (reweighted.x > 0).sum() < (plain.x > 0).sum()
+
+
+# What each example is there to show.
+CLAIMS = {
+    "poisson_tv": lambda result, truth, counts, **_: (
+        misplaced(result.x, truth) < 0.3 * misplaced(counts, truth)
+    ),
+    "swap_regularisers": lambda errors, **_: errors["TV"] < errors["Tikhonov"] < errors["Counts"],
+    "own_parts": lambda result, truth, **_: np.median(np.abs(result.x - truth)) < 0.05,
+    "new_scheme": lambda curves, **_: (
+        curves["ASB"][-1] < curves["Chambolle-Pock, τ = 20"][-1] < 1e-3
+    ),
+    "reweighted_l1": lambda paths, **_: fewer_kernels(paths),
+    "multi_bead": lambda images, **_: (
+        misplaced(images["Five beads"], images["Truth"])
+        < misplaced(images["One bead"], images["Truth"])
+    ),
+}
+
+
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_an_example_shows_what_it_claims(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert CLAIMS[script.stem](**runpy.run_path(str(script)))
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
+
+
+def run_paper(monkeypatch, script, folder, *words):
+    """Run a script small, and return its table of deviances."""
+    monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    monkeypatch.setattr(sys, "argv", [script, "--small", "-o", *map(str, (folder, *words))])
+    runpy.run_path(str(EXAMPLES / "paper" / script), run_name="__main__")
+    with (folder / "comparison.csv").open(encoding="utf-8") as stream:
+        return {row["model"]: float(row["deviance"]) for row in csv.DictReader(stream)}
+
+
+def test_the_papers_experiments_run_small(tmp_path, monkeypatch):
+    deviances = run_paper(monkeypatch, "run_all.py", tmp_path)
+    assert deviances["GM1"] < deviances["GM2"] < deviances["SG"] < deviances["SGT"]
+    assert len(list(tmp_path.glob("*.png"))) == 9
+
+
+def test_they_take_any_bead_stack(tmp_path, monkeypatch, small_bead):
+    grey = (100 + 2 * small_bead.counts[4:-4, 6:-6, 6:-6]).astype(np.uint16)
+    write_image(tmp_path / "bead.tif", grey, small_bead.voxel_size)
+    deviances = run_paper(monkeypatch, "comparison.py", tmp_path, tmp_path / "bead.tif")
+    assert deviances["BW"] < deviances["SG"]
