@@ -13,7 +13,9 @@ from splitpsf.problems.bead import Bead
 # Structure is believed from this many standard errors on.
 _SIGNIFICANT = 4.5
 # The width in pixels to which a lateral pattern is smoothed.
-_BLOTCH = 2.0
+_BLOTCH = 1.5
+# From this many widths of the core on, the planes near focus hold next to none of the PSF.
+_APART = 8
 
 
 def estimate_background(
@@ -51,7 +53,7 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
         return bead.background
     counts, valid = _planes(bead.poisson.counts), _planes(bead.valid)
     (z, y, x), radius, rim = _geometry(bead)
-    near_focus = np.abs(z) <= max(2 * core[0], np.abs(z).min() + 0.5)
+    near_focus = _near_focus(z, core)
     variance = max(_noise_variance(counts, valid & rim), 1e-12)
 
     extra = np.zeros(counts.shape)
@@ -63,13 +65,11 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
         # The halo is brightest on the rim when a plane's light just reaches it.
         halo = max(flux, 0) / (np.pi * radius[rim].min() ** 2)
         extra += _drift(z, means, errors, near_focus, halo)[:, None, None]
-    apart = radius > 8 * core[-2:].max()
-    dim = _dim(counts - extra, valid) & apart
+    dim = _dim(counts - extra, valid) & (radius > _APART * core[-2:].max())
     for axis in (1, 2):
         stripes = _rough(*_line_means(counts - extra, dim, axis, variance))
         extra += stripes[:, None] if axis == 1 else stripes
-    if (~near_focus).sum() >= 4:
-        extra += _blotches(counts - extra, valid & apart, near_focus, radius, variance)
+    extra += _blotches(counts - extra, valid, z, radius, core, variance)
     if not extra.any():
         return bead.background
     level = float(np.mean((counts - extra)[_dim(counts - extra, valid)]))
@@ -79,7 +79,7 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
 def least_rise(bead: Bead, core: Array, peak: float) -> float:
     """Return a bound from below on how far the true background lies above the bead's.
 
-    The darkest planes of the window's rim hold no more of the PSF than a few times the tail of an
+    The darkest planes of the window's rim hold no more of the PSF than the tail of an
     Airy pattern of this ``peak``. Without the bound, wide kernels could take over the background.
     """
     if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 15:
@@ -89,8 +89,8 @@ def least_rise(bead: Bead, core: Array, peak: float) -> float:
     chosen = _planes(bead.valid) & rim
     means, errors = _line_means(excess, chosen, 0, _noise_variance(excess, chosen))
     seen = errors < 10 * errors.min()
-    tail = 2 * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
-    return float(np.min((means - 3 * errors)[seen]) - tail)
+    tail = 0.7 * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
+    return float(np.min((_averaged(means) - errors)[seen]) - tail)
 
 
 def _planes(array: Array) -> Array:
@@ -105,33 +105,42 @@ def _geometry(bead: Bead) -> tuple[list[Array], Array, Array]:
 
 
 def _blotches(
-    counts: Array, chosen: Array, near_focus: Array, radius: Array, variance: float
+    counts: Array, valid: Array, z: Array, radius: Array, core: Array, variance: float
 ) -> Array:
-    """Return the lateral pattern of the planes near focus, if the far planes have it too.
-
-    Whatever depends on the radius alone is left to the PSF.
-    """
-    rings, patterns = radius.astype(int), []
-    for planes in (near_focus, ~near_focus):
-        number = chosen[planes].sum(axis=0).astype(float)
-        total = np.sum(counts[planes] * chosen[planes], axis=0)
-        level = np.bincount(rings.ravel(), total.ravel()) / np.maximum(
-            np.bincount(rings.ravel(), number.ravel()), 1
-        )
-        smooth = partial(scipy.ndimage.gaussian_filter, sigma=_BLOTCH)
-        patterns.append(smooth(total - number * level[rings]) / (smooth(number) + 0.1))
-    (near, far), seen = patterns, chosen[near_focus].any(axis=0)
-    if seen.sum() < 200:
+    """Return the lateral pattern of the planes near focus, if the far planes have it too."""
+    near_focus, apart = _near_focus(z, core), radius > _APART * core[-2:].max()
+    if np.count_nonzero(apart) < 200 or np.count_nonzero(~near_focus) < 4:
         return np.zeros(radius.shape)
+    near, far = (_smooth_mean(counts[p], valid[p] & apart) for p in (near_focus, ~near_focus))
+    # What depends on the radius alone is no evidence, since the PSF has that too.
+    rings = np.unique(radius[apart].astype(int), return_inverse=True)[1]
+    a, b = (
+        each[apart] - (np.bincount(rings, each[apart]) / np.bincount(rings))[rings]
+        for each in (near, far)
+    )
     noise = variance / (near_focus.sum() * 4 * np.pi * _BLOTCH**2)
-    power, shared = np.mean(near[seen] ** 2), np.mean((near * far)[seen])
-    if (
-        power < 3 * noise
-        or shared < 0.5 * power
-        or shared**2 < 0.3 * power * np.mean(far[seen] ** 2)
-    ):
+    if a @ a < 3 * noise * len(a) or a @ b < 0.5 * a @ a or (a @ b) ** 2 < 0.3 * (a @ a) * (b @ b):
         return np.zeros(radius.shape)
-    return near * min(shared / power, 1)
+    # Near the axis the core hides the pattern. The darker end of the stack shows it, under a halo
+    # that is about flat there.
+    border = apart & (radius < (_APART + 2) * core[-2:].max())
+    ends = [p for p in (z < 0.7 * z[0], z > 0.7 * z[-1]) if p.any() and not (p & near_focus).any()]
+    inner = [_smooth_mean(counts[planes], valid[planes]) for planes in ends]
+    inner = [each + np.mean((near - each)[border]) for each in inner] or [near]
+    pattern = np.where(apart, near, min(inner, key=lambda each: each[~apart].sum()))
+    return pattern - pattern.mean()
+
+
+def _smooth_mean(counts: Array, chosen: Array) -> Array:
+    """Return the planes' smoothed mean; where nothing is chosen, it tends to the overall one."""
+    smooth = partial(scipy.ndimage.gaussian_filter, sigma=_BLOTCH)
+    level = counts[chosen].mean() if chosen.any() else 0.0
+    excess = smooth(np.sum((counts - level) * chosen, axis=0))
+    return level + excess / (smooth(chosen.sum(axis=0, dtype=float)) + 0.02)
+
+
+def _near_focus(z: Array, core: Array) -> Array:
+    return np.abs(z) <= max(2 * core[0], np.abs(z).min() + 0.5)
 
 
 def _noise_variance(counts: Array, chosen: Array) -> float:
@@ -172,6 +181,11 @@ def _slopes(counts: Array, chosen: Array, y: Array, x: Array, variance: float) -
 
 def _rough(means: Array, errors: Array) -> Array:
     """Return the part of a profile that jumps from one index to the next by more than noise."""
+    white = np.mean(np.diff(means, 2) ** 2) / 6
+    noise = np.mean(errors**2) * (1 + 6 / np.sqrt(len(means)))
+    if white > noise and np.var(means) < 3 * white:
+        # Jumps this large explain the profile's slow part as well.
+        return means - means.mean()
     padded = np.pad(means, 4, "reflect", reflect_type="odd")
     jumps = means - scipy.ndimage.median_filter(padded, 9)[4:-4]
     scores = np.abs(jumps) / errors

@@ -2,12 +2,12 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-from study import main
+from study import WAVELENGTH, main
 
 
 def gaussians(study):
     """Fitted against theoretical Gaussians"""
-    wavelengths = [study.options.wavelength, *([] if study.options.stack else [0.474])]
+    wavelengths = [study.options.wavelength, *([] if study.options.stack else [WAVELENGTH])]
     fits = {"fitted": study.gaussian}
     fits |= {f"theory, {1000 * each:.0f} nm": study.theoretical(each) for each in wavelengths}
     rows = [

@@ -100,7 +100,7 @@ def main(*experiments):
     parser.add_argument("-o", "--output", type=Path, default=Path("out/paper"))
     parser.add_argument("--voxel-size", type=float, nargs=3, metavar=("Z", "Y", "X"))
     parser.add_argument("--channel", type=int)
-    parser.add_argument("--wavelength", type=float, default=WAVELENGTH, help="in µm, for theory")
+    parser.add_argument("--wavelength", type=float, default=0.474, help="in µm, for theory")
     parser.add_argument("--numerical-aperture", type=float, default=1.45, help="for theory")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--scheduler", help="the address of a Dask cluster")

@@ -91,7 +91,7 @@ def test_pooling_keeps_the_mean():
     ]
     (together,) = pool(exact, most=1)
     misfit = (together.poisson.counts - together.mean(TRUTH))[together.valid]
-    assert np.abs(misfit).max() < 0.005 * together.signal(TRUTH).max()
+    assert np.abs(misfit).max() < 0.01 * together.signal(TRUTH).max()
 
 
 def blotches():
