@@ -59,7 +59,7 @@ def prices(rows: Array) -> Array:
 
 def merged(rows: Array, count: int) -> Array:
     """Merge the pairs that lose least (Runnalls 2007), keeping weight, mean and variance."""
-    while len(rows) > count:
+    while len(rows) > max(count, 1):
         weight, center, variance = (
             np.exp(rows[:, :1]),
             rows[:, CENTER],

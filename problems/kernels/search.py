@@ -88,7 +88,7 @@ class Search:
             if (deviance := self._improve(10)) < best_deviance:
                 best, best_deviance = self.kernels, deviance
             self.kernels = best
-        if 2 <= size <= _FEW:
+        if 2 <= len(self.kernels) <= _FEW:
             self._try_each_split(best_deviance)
 
     def _try_each_split(self, deviance: float) -> None:

@@ -127,7 +127,9 @@ def _noise(level: Array, variance: float) -> float:
     )
     for length in level.shape[1:]:
         ring = (ring[:, 1] - (ring[:, 0] + ring[:, 2]) / 2) / 1.5**0.5 if length > 1 else ring[:, 1]
-    return float(np.quantile(np.abs(ring), 0.8)) / 1.2816
+    # In a short line the bead itself can fill a fifth of the samples.
+    share, normal = (0.8, 1.2816) if level.size > 500 else (0.5, 0.6745)
+    return float(np.quantile(np.abs(ring), share)) / normal
 
 
 def _level_peaks(

@@ -63,7 +63,7 @@ def test_light_at_one_edge_does_not_reach_the_other():
     source[:, :30] = 200
     x = deconvolve(image_of(source)[20:60, 20:60], LOPSIDED, 0.1, background=3).x
     assert x[:, -1].mean() < 2
-    np.testing.assert_allclose(x[:, :7], 200, rtol=0.1)
+    np.testing.assert_allclose(x[:, :7].mean(axis=0), 200, rtol=0.03)
 
 
 def test_tiles_equal_the_whole_on_any_executor():

@@ -118,7 +118,7 @@ def test_background_structure_stays_out_of_the_psf(structure):
     assert distance(result.psf) < 0.25
 
 
-@settings(max_examples=12)
+@settings(max_examples=40)
 @given(
     st.sampled_from([(9,), (1, 12), (7, 8), (2, 9, 9), (5, 16, 16)]),
     st.sampled_from([1e-3, 1.0, 1e4]),
