@@ -15,6 +15,7 @@ NAMES = [
     "localisation",
     "deconvolution",
     "gauss_transform",
+    "headline",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -96,7 +96,7 @@ class Contest:
         """Return a method with the step that does best on the middle tenth of the voxels."""
         middle = tuple(slice(n // 2 - 20, n // 2 + 20) for n in self.counts.shape)
         small = Contest(self.counts[middle], self.sigma, self.penalty)
-        step, _ = best_of(small.error, {s: method(small, s) for s in steps}, limit=3)
+        step, _ = best_of(small.error, {s: method(small, s) for s in steps}, limit=2.5)
         return step, method(self, step)
 
 
@@ -114,6 +114,7 @@ def race_all(contest, patience):
     ]:
         races[name] = Race(contest.error, solver, limit=min(share * fastest, 120))
         fastest = min(fastest, races[name].seconds)
+        print(f"{name}: {races[name]}", flush=True)
     return races, best_times({"ours": contest.certified}, 5)["ours"], fastest
 
 
@@ -155,7 +156,7 @@ def time_calibration(l_bfgs_b):
     counts, rows = paper_bead().counts, []
     for kernels in (8, 27, None):
         job = {"it": lambda kernels=kernels: calibrate(counts, VOXEL, kernels=kernels)}
-        seconds = best_times(job, 2)["it"]
+        seconds = best_times(job, 2 if kernels == 27 else 1)["it"]
         rows.append([kernels or "default", f"{seconds:.1f} s", f"{seconds / l_bfgs_b:.2f}"])
     publish("calibration-time", ["Kernels", "Whole calibration", "Over L-BFGS-B's one solve"], rows)
 

@@ -22,7 +22,7 @@ class Race:
 
     def __init__(self, error, solver, *, limit=120, target=TARGET):
         self.error, self.limit, self.target = error, limit, target
-        self.iterations, self.times, self.errors = 0, [], []
+        self.iterations, self.due, self.times, self.errors = 0, 1, [], []
         self.start = time.perf_counter()
         with suppress(_Finished):
             solver(self._report)
@@ -30,8 +30,9 @@ class Race:
     def _report(self, solution):
         """Take an iterate, or a function that returns it."""
         self.iterations += 1
-        if self.iterations % (1 + self.iterations // 30):
+        if self.iterations < self.due:
             return
+        self.due += 1 + self.iterations // 30
         now = time.perf_counter()
         self.times.append(now - self.start)
         self.errors.append(self.error(solution() if callable(solution) else solution))

@@ -88,7 +88,7 @@ def least_rise(bead: Bead, core: Array, peak: float) -> float:
     _, radius, rim = _geometry(bead)
     chosen = _planes(bead.valid) & rim
     means, errors = _line_means(excess, chosen, 0, _noise_variance(excess, chosen))
-    seen = errors < 10 * errors.min()
+    seen = errors <= 10 * errors.min()
     tail = 0.7 * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
     return float(np.min((_averaged(means) - errors)[seen]) - tail)
 

@@ -202,7 +202,9 @@ def pruned(fit: KernelFit, kernels: Kernels, count: int, dispersion: float) -> K
     reach[:, CENTER] = np.exp(rows[:, LOG_SIGMA])
     # The others make up only as far as their linear model holds, and a kernel not for itself.
     stiff = np.append((_STIFFNESS * own[:, None] + 1) / reach**2, 1e-6 * fisher[-1, -1])
-    covariance = scipy.linalg.inv(fisher + np.diag(stiff), check_finite=False)
+    unit = (fisher.diagonal() + stiff) ** -0.5
+    scaled = (fisher + np.diag(stiff)) * unit * unit[:, None]
+    covariance = scipy.linalg.inv(scaled, check_finite=False) * unit * unit[:, None]
     blocks = covariance[:-1, :-1].reshape(len(rows), 7, len(rows), 7)[
         np.arange(len(rows)), :, np.arange(len(rows))
     ]

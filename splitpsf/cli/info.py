@@ -7,6 +7,7 @@ from typer import Option
 
 from splitpsf.cli import options
 from splitpsf.cli.console import say, times, warn
+from splitpsf.errors import InputError
 
 
 def info(
@@ -14,12 +15,16 @@ def info(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     voxel_size: options.VoxelSize = None,
     channel: options.Channel = None,
+    time: options.Time = None,
     series: options.Series = None,
+    quiet: Annotated[bool, Option("--quiet", help="Leave out where values come from.")] = False,
 ) -> None:
     """Show what is read from a file, and where each value comes from."""
     from splitpsf.io import inspect_stack
 
     found = inspect_stack(path, channel=channel, series=series, voxel_size=voxel_size)
+    if time is not None and time >= found.times:
+        raise InputError(f"{path} has {found.times} time point(s): --time must be less than that")
     if as_json:
         print(json.dumps(found.to_dict(), indent=2))
         return
@@ -45,6 +50,6 @@ def info(
         "significant_bits": found.significant_bits,
     }
     for key, value in shown.items():
-        source = f"  [{found.sources[key]}]" if key in found.sources else ""
+        source = f"  [{found.sources[key]}]" if key in found.sources and not quiet else ""
         say(f"{key.replace('_', ' '):19} {'not stated' if value is None else value}{source}")
     warn(*found.notes)
