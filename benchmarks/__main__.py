@@ -8,6 +8,7 @@ from benchmarks.common import ROOT
 NAMES = [
     "total_variation",
     "peers",
+    "other_stacks",
     "sparse",
     "variants",
     "accuracy",

@@ -1,6 +1,7 @@
 """The sparse problem: our solvers and the peers side by side, and a whole calibration."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pyproximal
@@ -10,16 +11,12 @@ from pyproximal.optimization.primaldual import PrimalDual
 
 from benchmarks.common import IMAGES, best_times, publish
 from benchmarks.race import TARGET, Race, best_of, engine, separable_blur
-from benchmarks.stacks import BACKGROUND, VOXEL, bead, paper_bead, sharp_bead
+from benchmarks.stacks import BACKGROUND, VOXEL, paper_bead, sharp_bead
 from splitpsf import Poisson, Term
 from splitpsf.operators import GaussianDictionary
 from splitpsf.problems import PaperSweep, calibrate, sparse_weights
 
-CASES = {
-    "Sharp bead": (sharp_bead, (0.281, 0.087, 0.087), 0.5),
-    "Paper's bead": (paper_bead, (0.421, 0.131, 0.131), 0.5),
-    "Bright bead": (lambda: bead(0.6, 2000, shape=(61, 96, 96)), (0.3, 0.1, 0.1), 1.0),
-}
+PRIMAL_DUAL_STEPS = (300, 1000, 100, 3000, 30)
 
 
 class NonNegativeL1(pyproximal.ProxOperator):
@@ -100,22 +97,19 @@ class Contest:
         return step, method(self, step)
 
 
-def race_all(contest, patience):
-    """Run every solver. A peer is stopped at ``patience`` times the fastest one's time."""
-    tau, primal_dual = contest.swept(Contest.primal_dual, (300, 1000, 100, 3000, 30))
+def race_all(contest):
+    """Run every solver. Those that cannot win are stopped at ``PrimalDual``'s time."""
+    tau, primal_dual = contest.swept(Contest.primal_dual, PRIMAL_DUAL_STEPS)
     gamma, as_printed = contest.swept(Contest.as_printed, (30, 100, 300))
-    races = {"ASB, untuned": Race(contest.error, engine(contest.terms), target=1e-6)}
-    fastest = math.inf
-    for name, solver, share in [
-        (f"PyProximal `PrimalDual`, τ = {tau}", primal_dual, 1),
-        ("SciPy L-BFGS-B", contest.l_bfgs_b, patience),
-        ("Richardson-Lucy", contest.richardson_lucy, 1),
-        (f"Algorithm 1 as printed, γ = {gamma}", as_printed, 1),
-    ]:
-        races[name] = Race(contest.error, solver, limit=min(share * fastest, 120))
-        fastest = min(fastest, races[name].seconds)
-        print(f"{name}: {races[name]}", flush=True)
-    return races, best_times({"ours": contest.certified}, 5)["ours"], fastest
+    race = partial(Race, contest.error)
+    first = race(primal_dual)
+    return {
+        "ASB, untuned": race(engine(contest.terms), target=1e-6),
+        f"PyProximal `PrimalDual`, τ = {tau}": first,
+        "SciPy L-BFGS-B": race(contest.l_bfgs_b),
+        "Richardson-Lucy": race(contest.richardson_lucy, limit=first.times[-1]),
+        f"Algorithm 1 as printed, γ = {gamma}": race(as_printed, limit=first.times[-1]),
+    }
 
 
 def draw(contest, races, seconds):
@@ -134,22 +128,14 @@ def draw(contest, races, seconds):
 
 
 def main():
-    summary = []
-    for name, (stack, sigma, penalty) in CASES.items():
-        contest = Contest(stack().counts, sigma / VOXEL, penalty)
-        races, ours, fastest = race_all(contest, patience=1 if summary else 4)
-        asb, primal_dual, *_ = (race.seconds for race in races.values())
-        if not summary:
-            rows = [[solver, race] for solver, race in races.items()]
-            rows.insert(0, ["Working set, certified to `tol=1e-6`", f"{ours:.2f} s"])
-            publish("peers", ["Solver", "Time to an error of 1e-4"], rows)
-            draw(contest, races, ours)
-            time_calibration(races["SciPy L-BFGS-B"].seconds)
-        weights = np.count_nonzero(contest.certified().x)
-        ratios = f"{fastest / ours:.0f}", f"{primal_dual / asb:.1f}"
-        summary.append([name, penalty, weights, f"{ours:.2f} s", f"{fastest:.1f} s", *ratios])
-    header = ["Stack", "Penalty", "Weights", "Working set", "Fastest peer", "Ratio"]
-    publish("peer-ratios", [*header, "`PrimalDual` over ASB"], summary)
+    contest = Contest(sharp_bead().counts, (0.281, 0.087, 0.087) / VOXEL, 0.5)
+    races, ours = race_all(contest), best_times({"ours": contest.certified}, 5)["ours"]
+    rows = [["Working set, certified to `tol=1e-6`", f"{ours:.2f} s", 1]]
+    for solver, race in races.items():
+        rows.append([solver, race, f"{race.seconds / ours:.0f}" if race.seconds < math.inf else ""])
+    publish("peers", ["Solver", "Time to an error of 1e-4", "Ratio"], rows)
+    draw(contest, races, ours)
+    time_calibration(races["SciPy L-BFGS-B"].seconds)
 
 
 def time_calibration(l_bfgs_b):
