@@ -1,10 +1,12 @@
 """Deconvolution of a simulated widefield volume with each PSF model, and of a measured bead."""
 
+import time
+
 import numpy as np
 import scipy.signal
 from skimage.restoration import richardson_lucy
 
-from benchmarks.common import publish, sample, timed
+from benchmarks.common import publish, sample
 from benchmarks.stacks import (
     APERTURE,
     BACKGROUND,
@@ -73,11 +75,11 @@ def simulated():
     }
     rows, results = [["None", f"{error(counts - BACKGROUND, volume):.3f}", ""]], []
     for name, psf in models.items():
-        seconds, result = timed(
-            lambda psf=psf: deconvolve(counts, psf, VOXEL, background=BACKGROUND)
-        )
+        start = time.process_time()
+        result = deconvolve(counts, psf, VOXEL, background=BACKGROUND)
+        seconds = time.process_time() - start
         results.append(result.x)
-        rows.append([name, f"{error(result.x, volume):.3f}", f"{seconds:.0f} s"])
+        rows.append([name, f"{error(result.x, volume):.3f}", f"{seconds:.0f} CPU seconds"])
     lowest = best_richardson_lucy(counts, mixture, volume)
     rows.append(["scikit-image's Richardson-Lucy, mixture", f"{lowest:.3f}", "best crop and stop"])
     tiled = deconvolve(counts, mixture, VOXEL, background=BACKGROUND, memory=2.5e8)

@@ -18,6 +18,8 @@ from splitpsf.problems.paper import NARROWEST
 
 MOST_KERNELS = 150
 _STEPS, _GROWTH, _OVERSHOOT, _FEW = 7, 0.22, 1.3, 12
+# Kernels are judged a batch at a time, and before they have settled.
+_PRICE_SHARE = 0.85
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
 _EMPHASIS = 10.0
 # The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
@@ -137,7 +139,7 @@ class Search:
         means = self.fit.means(self.kernels)
         deviance = sum(bead.poisson.of_mean(mean) for bead, mean in zip(self.pooled, means))
         self.frontier[len(self.kernels)] = self._mixture(), deviance
-        return deviance + self.dispersion * float(prices(self.kernels.rows).sum())
+        return deviance + _PRICE_SHARE * self.dispersion * float(prices(self.kernels.rows).sum())
 
     def _mixture(self) -> GaussianMixture:
         rows, axes = self.kernels.rows, slice(-self.ndim, None)
