@@ -23,6 +23,7 @@ from splitpsf.problems.refinement import refine
 from splitpsf.problems.selection.sorting import Candidate, select_beads
 
 METHODS = ("refined", "paper")
+_LEAST_BACKGROUND = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,10 +167,13 @@ def calibrate(
         counts, size, window=window, keep=keep, diameter=diameter, z_assumed=z_assumed
     )
     fwhm = _without_bead(selection.fwhm, diameter)
+    labels = [f"Stack {n + 1}: " if len(counts) > 1 else "" for n in range(len(counts))]
+    notes = [label + note for label, each in zip(labels, counts) for note in each.notes]
     beads, free = list(selection.beads), background is None
     if background is not None:
         homes = (counts[each.stack] for each in selection.candidates if each.reason is None)
-        levels = (max(background + home.read_variance, 1e-6) for home in homes)
+        levels = [max(background + home.read_variance, _LEAST_BACKGROUND) for home in homes]
+        notes += _check_background(beads, levels, method)
         beads = [bead.with_background(level) for bead, level in zip(beads, levels)]
 
     if method == "paper":
@@ -192,8 +196,6 @@ def calibrate(
         gaussian = _single_gaussian(fit.beads, selection.fwhm, free)
 
     candidates = _as_fitted(selection.candidates, fit.beads, counts)
-    labels = [f"Stack {n + 1}: " if len(counts) > 1 else "" for n in range(len(counts))]
-    notes = [label + note for label, each in zip(labels, counts) for note in each.notes]
     fwhm = np.where(np.isfinite(fwhm), fwhm, fit.psf.fwhm())
     result = Calibration(
         method, fit, gaussian, fwhm, candidates, counts, diameter, (*notes, *selection.notes)
@@ -212,6 +214,18 @@ def _same_axes(stacks: Array | Sequence[Array], voxel_size: ArrayLike) -> tuple[
             raise InputError("single planes and z-stacks cannot share a PSF: calibrate them apart")
         arrays, size = [array[0] for array in arrays], size[1:]
     return arrays, size
+
+
+def _check_background(beads: Sequence[Bead], levels: Sequence[float], method: str) -> list[str]:
+    """Object to a given background that is far below the one that the stack shows."""
+    seen, given = float(np.median([bead.background for bead in beads])), float(np.median(levels))
+    if seen < 2 * given + 0.5:
+        return []
+    fault = f"background is far below the {seen:.3g} photons that the stack shows"
+    if method == "paper":
+        # Its small kernels would have to fill the whole window.
+        raise InputError(f"the given {fault}: correct it, or leave it out")
+    return [f"The given {fault}, so the rest ends up in the PSF. Correct it, or leave it out."]
 
 
 def _single_gaussian(beads: Sequence[Bead], fwhm: Array, fit_background: bool) -> PSFFit:

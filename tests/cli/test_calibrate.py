@@ -97,8 +97,9 @@ def image(array):
 
 def oversized(path):
     with path.open("wb") as stream:
-        header = {"descr": "<u2", "fortran_order": False, "shape": (5000, 5000, 5000)}
+        header = {"descr": "|u1", "fortran_order": False, "shape": (2100, 1000, 1000)}
         np.lib.format.write_array_header_1_0(stream, header)
+        stream.truncate(stream.tell() + 2_100_000_000)
 
 
 BAD_FILES = {
@@ -108,7 +109,7 @@ BAD_FILES = {
     "constant": (image(np.full((9, 30, 30), 7.0)), "constant"),
     "NaN": (image(np.full((9, 30, 30), np.nan)), "NaN"),
     "bead-free": (image(np.random.default_rng(0).poisson(9, (9, 60, 60))), "no bead"),
-    "oversized": (oversized, ""),
+    "oversized": (oversized, "limit"),
     "no voxel size": (lambda path: tifffile.imwrite(path, tifffile.imread(path)), "--voxel-size"),
 }
 

@@ -73,6 +73,12 @@ def test_bad_options_are_named(small_bead, options):
         calibrate(small_bead.counts, VOXEL, **options)
 
 
+def test_a_background_far_too_low_is_objected_to(small_bead):
+    assert "far below" in calibrate(small_bead.counts, VOXEL, background=0, kernels=1).notes[0]
+    with pytest.raises(InputError, match="background is far below"):
+        calibrate(small_bead.counts, VOXEL, background=0, method="paper")
+
+
 def test_the_measured_field_matches_its_authors_widths(data):
     stack = read_stack(data / "beads" / "astigmatic_field")
     result = calibrate(stack.data, (0.1, 0.0635, 0.0635), kernels=16)
