@@ -102,7 +102,8 @@ class WorkingSet:
         labels = clusters(centers, _CARE[-1][0])
         longest = np.ptp(centers[labels == np.bincount(labels).argmax()], axis=0).argmax()
         order = np.lexsort((centers[:, longest], labels))
-        chosen, weights, centers, labels = (a[order] for a in (chosen, weights, centers, labels))
+        chosen, weights = chosen[order], weights[order]
+        centers, labels = centers[order], labels[order]
         patches = [self._patch(image, chosen) for image in range(len(self.means))]
         gradient = self.problem.cost[chosen] - self.demand.ravel()[chosen]
         # While a large set is still changing fast, a rough model solved roughly does as well.
