@@ -49,7 +49,7 @@ def structured_background(bead: Bead, core: Array) -> Array | float:
     ``core`` is the width of the PSF's core in voxels. A widefield halo fills whole planes, so each
     kind of structure is judged where, or in a way that, a halo cannot mimic it.
     """
-    if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 15:
+    if not _has_rim(bead):
         return bead.background
     counts, valid = _planes(bead.poisson.counts), _planes(bead.valid)
     (z, y, x), radius, rim = _geometry(bead)
@@ -82,7 +82,7 @@ def least_rise(bead: Bead, core: Array, peak: float) -> float:
     The darkest planes of the window's rim hold no more of the PSF than the tail of an
     Airy pattern of this ``peak``. Without the bound, wide kernels could take over the background.
     """
-    if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 15:
+    if not _has_rim(bead):
         return -np.inf
     excess = _planes(bead.poisson.counts - bead.poisson.background)
     _, radius, rim = _geometry(bead)
@@ -91,6 +91,10 @@ def least_rise(bead: Bead, core: Array, peak: float) -> float:
     seen = errors <= 10 * errors.min()
     tail = 0.7 * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
     return float(np.min((_averaged(means) - errors)[seen]) - tail)
+
+
+def _has_rim(bead: Bead) -> bool:
+    return bead.grid.ndim > 1 and min(bead.grid.shape[-2:]) >= 15
 
 
 def _planes(array: Array) -> Array:

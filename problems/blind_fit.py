@@ -11,11 +11,10 @@ from splitpsf.errors import InputError
 from splitpsf.functionals import Poisson
 from splitpsf.operators import GaussianBlur
 from splitpsf.optics import PSF, BornWolf, Gaussian, Grid
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 from splitpsf.problems.background import estimate_background
 from splitpsf.problems.bead import Bead
 from splitpsf.problems.cma_search import cma_minimum
-
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
 @dataclass(frozen=True, eq=False)

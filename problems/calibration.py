@@ -15,8 +15,9 @@ from splitpsf._progress import Progress, silent
 from splitpsf.batch import ordered_map
 from splitpsf.errors import InputError
 from splitpsf.optics import Camera, Gaussian, GaussianMixture, Grid
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 from splitpsf.problems.bead import Bead, PSFFit, pool
-from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, refit
+from splitpsf.problems.blind_fit import refit
 from splitpsf.problems.paper import paper_method
 from splitpsf.problems.photons.counts import Counts, to_counts
 from splitpsf.problems.refinement import refine

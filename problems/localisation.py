@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import (
     Array,
     Shape,
+    boolean_mask,
     broadcast,
     finite,
     non_negative,
     one_of,
     positive_number,
+    real_array,
     whole_number,
 )
 from splitpsf._threads import serial_blas
@@ -102,7 +104,7 @@ def fit_emitters(
     optimiser
         ``"newton"``, or ``"cma"`` for the far slower CMA-ES, which ``seed`` makes reproducible.
     """
-    method, stack = _optimiser(optimiser, seed), _array("windows", windows)
+    method, stack = _optimiser(optimiser, seed), real_array("windows", windows)
     if stack.ndim < 2:
         raise InputError(f"windows must have shape (n, *window), not {stack.shape}")
     grid = _grid("each window", stack.shape[1:], psf, voxel_size)
@@ -222,7 +224,7 @@ def localize_frames(
         spots: dict[Shape, Spot] = {}
         for frame in frames:
             # A reader may fill the same buffer again while this frame waits for a worker.
-            counts = _array("counts", frame).copy()
+            counts = real_array("counts", frame).copy()
             grid = _grid("counts", counts.shape, psf, voxel_size)
             kind = tuple(min(length, 2) for length in grid.shape)
             if kind not in spots:
@@ -264,16 +266,6 @@ def _optimiser(name: str, seed: int) -> Optimiser:
     return newton if one_of("optimiser", name, ["newton", "cma"]) == "newton" else evolution
 
 
-def _array(name: str, value: ArrayLike) -> Array:
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise InputError(f"{name} must be a regular array of numbers") from error
-    if array.dtype.kind not in "uif":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
-
-
 def _grid(name: str, shape: Shape, psf: PSF, voxel_size: ArrayLike) -> Grid:
     if not isinstance(psf, PSF):
         raise InputError(f"psf must be a PSF model, not {type(psf).__name__}")
@@ -290,10 +282,7 @@ def _ignored(values: ArrayLike, mask: ArrayLike | None, shape: Shape) -> Array |
     own = np.array(np.ma.getmask(values)) if np.ma.is_masked(values) else None
     if mask is None:
         return own
-    flags = np.asarray(mask)
-    if flags.dtype != bool:
-        raise InputError(f"mask must be boolean (True where to ignore), not {flags.dtype}")
-    flags = broadcast("mask", flags, shape)
+    flags = broadcast("mask", boolean_mask(mask), shape)
     return flags if own is None else flags | own
 
 

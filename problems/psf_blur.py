@@ -1,7 +1,6 @@
 """A PSF as a blur operator on any grid."""
 
 import itertools
-import math
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,12 +12,12 @@ from splitpsf.errors import InputError
 from splitpsf.operators import Convolution
 from splitpsf.operators.separable import REACH, SeparableSum, gaussian_factors
 from splitpsf.optics import PSF, GaussianMixture, Grid
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 __all__ = ["psf_blur"]
 
 # Samples of a Gaussian of this many voxels sum to its integral within 0.2%; narrower ones do not.
 _NARROWEST = 0.6
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MOST_SUBSAMPLES = 64
 
 
@@ -84,7 +83,7 @@ def sample_kernel(psf: PSF, grid: Grid) -> Array:
         axes = zip(grid.axes(grid.center), grid.voxel_size, psf.centers.T, psf.sigmas.T)
         rows = [_gaussian_shares(*axis) for axis in axes]
         return SeparableSum(rows, [np.arange(len(psf))] * grid.ndim).expand(psf.weights)
-    sigmas = core_width(psf, grid) / _FWHM_PER_SIGMA
+    sigmas = core_width(psf, grid) / FWHM_PER_SIGMA
     parts = np.where(sigmas < _NARROWEST, np.ceil(1 / sigmas), 1).astype(int)
     if parts.max() > _MOST_SUBSAMPLES:
         raise InputError(

@@ -65,10 +65,12 @@ def _convex_solution(pooled: Sequence[Bead], core: Array, penalty: float | None)
         raise InputError("the bead does not rise above its background: check the background")
     if penalty is not None and penalty >= largest:
         raise InputError(f"penalty {penalty:g} leaves no kernel: it must be under {largest:.3g}")
-    weights = next(solve_each(problem, [np.array(penalty or largest / 8)], tol=1e-3)).x[0]
-    if not weights.any():
-        weights = next(solve_each(problem, [np.array(penalty or largest / 8)], tol=1e-9)).x[0]
-    if not weights.any():
+    # Near the largest penalty, a loose tolerance is met with no kernel at all.
+    for tol in (1e-3, 1e-9):
+        weights = next(solve_each(problem, [np.array(penalty or largest / 8)], tol=tol)).x[0]
+        if weights.any():
+            break
+    else:
         raise InputError("no kernel is left: lower the penalty, or check the background")
     heaviest = np.argsort(-weights, axis=None)[: min(int(np.count_nonzero(weights)), 100)]
     voxels = np.transpose(np.unravel_index(heaviest, weights.shape))

@@ -13,6 +13,25 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 
+def real_array(name: str, value: ArrayLike, *, booleans: bool = False) -> Array:
+    """Return ``value`` as an array of real numbers, in its own type and not copied. NaN passes."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be a regular array of numbers") from error
+    if array.dtype.kind not in ("buif" if booleans else "uif"):
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def boolean_mask(mask: ArrayLike) -> Array:
+    """Return ``mask`` as an array, if it is boolean."""
+    flags = np.asarray(mask)
+    if flags.dtype != bool:
+        raise InputError(f"mask must be boolean (True where to ignore), not {flags.dtype}")
+    return flags
+
+
 def finite(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
     """Return ``value`` as an array of real, finite numbers."""
     if np.iscomplexobj(value if isinstance(value, np.ndarray) else 0):

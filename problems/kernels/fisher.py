@@ -28,11 +28,11 @@ def cell_starts(offsets: Array, core: float) -> Array:
 
 def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[Array]) -> Array:
     """Return ``Jᵀ diag(information) J`` for unit-weight kernels, and last for a flat level."""
-    for axis, starts in enumerate(cells):
-        member = (
-            np.searchsorted(starts, np.arange(information.shape[axis]), "right") - 1
-            == np.arange(len(starts))[:, None]
-        )
+    members = [
+        np.searchsorted(starts, np.arange(length), "right") - 1 == np.arange(len(starts))[:, None]
+        for starts, length in zip(cells, information.shape)
+    ]
+    for axis, member in enumerate(members):
         information = multiply_axis(member / member.sum(axis=1, keepdims=True), information, axis)
     scale = float(information.max())
     information = information / np.float32(scale)
@@ -45,18 +45,13 @@ def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[
         overlap *= unit @ unit.T
     overlap[:, -1] = 1
     first, second = np.nonzero(np.triu(overlap > 1e-6))
-    sums = [
-        np.searchsorted(s, np.arange(f.shape[2]), "right")[:, None] - 1 == np.arange(len(s))
-        for s, f in zip(cells, factors)
-    ]
+    sums = [np.ascontiguousarray(member.T, np.float32) for member in members]
     blocks = np.zeros((count, 7, count, 7))
 
     def fill(start: int) -> None:
         i, j = first[start : start + _PAIRS_AT_ONCE], second[start : start + _PAIRS_AT_ONCE]
         z, y, x = (
-            (
-                (f[i, :, None] * f[j, None]).reshape(9 * len(i), -1) @ member.astype(np.float32)
-            ).reshape(len(i), 9, -1)
+            ((f[i, :, None] * f[j, None]).reshape(9 * len(i), -1) @ member).reshape(len(i), 9, -1)
             for f, member in zip(factors, sums)
         )
         planes = z.reshape(9 * len(i), -1) @ information.reshape(len(information), -1)

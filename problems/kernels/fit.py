@@ -29,6 +29,13 @@ class Kernels:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def reach(self) -> Array:
+        """How far the linear model holds: a shift of one width, a factor e in weight or width."""
+        reach = np.ones(self.rows.shape)
+        reach[:, CENTER] = np.exp(self.rows[:, LOG_SIGMA])
+        return reach
+
 
 class View:
     """A bead's image in three axes and single precision, with a weight on each voxel's deviance."""
@@ -211,9 +218,7 @@ class KernelFit:
             kernels.level <= self.lowest_level and descent[-1] < 0
         )
         free = np.flatnonzero(~np.append(held, level_held))
-        # A kernel's linear model holds for a shift of one width, or a factor e in weight or width.
-        reach = np.ones(rows.shape)
-        reach[:, CENTER] = np.exp(rows[:, LOG_SIGMA])
+        reach = kernels.reach
         own = np.repeat(fisher.diagonal()[:-1:7], 7) / reach.ravel() ** 2
         diagonal = np.append(
             damping * own + (0.1 + 100 * damping) / reach.ravel() ** 2,

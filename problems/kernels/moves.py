@@ -195,11 +195,9 @@ def _splits(
 
 def pruned(fit: KernelFit, kernels: Kernels, count: int, dispersion: float) -> Kernels:
     """Drop the kernels that others best make up for, down to ``count`` and while it is cheap."""
-    rows = kernels.rows.copy()
+    rows, reach = kernels.rows, kernels.reach
     fisher = fit.fisher(kernels, fit.means(kernels))
     own = fisher.diagonal()[:-1:7]
-    reach = np.ones(rows.shape)
-    reach[:, CENTER] = np.exp(rows[:, LOG_SIGMA])
     # The others make up only as far as their linear model holds, and a kernel not for itself.
     stiff = np.append((_STIFFNESS * own[:, None] + 1) / reach**2, 1e-6 * fisher[-1, -1])
     unit = (fisher.diagonal() + stiff) ** -0.5

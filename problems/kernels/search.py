@@ -9,9 +9,10 @@ import numpy as np
 from splitpsf._checks import Array
 from splitpsf._progress import Progress
 from splitpsf.optics import GaussianMixture
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 from splitpsf.problems.background import least_rise
 from splitpsf.problems.bead import Bead, PSFFit, pool, rescaled
-from splitpsf.problems.blind_fit import FWHM_PER_SIGMA, refit
+from splitpsf.problems.blind_fit import refit
 from splitpsf.problems.kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
 from splitpsf.problems.kernels.moves import grown, halved, merged, prices, pruned
 from splitpsf.problems.paper import NARROWEST

@@ -11,16 +11,20 @@ from splitpsf.operators.separable import SeparableSum
 _PLANES = 24
 
 
+def _distance(overlap: float) -> float:
+    """Return how far apart two unit-width Gaussians are that have this correlation."""
+    return np.sqrt(-4 * np.log(overlap))
+
+
 def overlapping_pairs(scaled_centers: Array, overlap: float) -> Array:
     """Return the pairs i ≤ j of unit-width Gaussians whose correlation exceeds ``overlap``."""
-    radius = np.sqrt(-4 * np.log(overlap))
-    pairs = cKDTree(scaled_centers).query_pairs(radius, output_type="ndarray")
+    pairs = cKDTree(scaled_centers).query_pairs(_distance(overlap), output_type="ndarray")
     return np.hstack([pairs.T, np.tile(np.arange(len(scaled_centers)), (2, 1))])
 
 
 def clusters(scaled_centers: Array, overlap: float) -> Array:
     """Label the kernels so that none overlaps one of another label, by cuts at lateral gaps."""
-    labels, gap = np.zeros(len(scaled_centers), int), np.sqrt(-4 * np.log(overlap))
+    labels, gap = np.zeros(len(scaled_centers), int), _distance(overlap)
     for along in scaled_centers.T[:0:-1]:
         order = np.lexsort((along, labels))
         cuts = (np.diff(along[order]) > gap) | (np.diff(labels[order]) != 0)

@@ -6,7 +6,7 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from splitpsf._checks import Array, float_type, whole_number
+from splitpsf._checks import Array, float_type, real_array, whole_number
 from splitpsf.errors import InputError
 from splitpsf.optics.camera import Camera
 from splitpsf.problems.photons import defects
@@ -148,12 +148,7 @@ def to_counts(
 
 
 def _checked(grey: ArrayLike) -> Array:
-    try:
-        array = np.asarray(grey)
-    except ValueError as error:
-        raise InputError("grey must be a regular array of numbers") from error
-    if array.dtype.kind not in "uif":
-        raise InputError(f"grey must hold real numbers, not {array.dtype}")
+    array = real_array("grey", grey)
     if not 1 <= array.ndim <= 3 or not array.size:
         raise InputError(
             f"grey must have 1 to 3 axes and some voxels, but has shape {array.shape}: "

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import Array, broadcast, grid_shape, non_negative
+from splitpsf._checks import Array, broadcast, grid_shape, non_negative, real_array
 from splitpsf.errors import InputError
 from splitpsf.functionals.poisson import ignored_voxels
 from splitpsf.problems.restoration.tiles import Box, bin_means
@@ -65,12 +65,7 @@ def _lowest_level(image: Array, mask: Array | None) -> float:
 
 
 def _checked_counts(counts: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:
-    try:
-        image = np.asarray(counts)
-    except ValueError as error:
-        raise InputError("counts must be a regular array of numbers") from error
-    if image.dtype.kind not in "iuf":
-        raise InputError(f"counts must be real numbers, not {image.dtype}")
+    image = real_array("counts", counts)
     grid_shape(image.shape, "counts")
     ignored = ignored_voxels(mask, image.shape)
     if isinstance(counts, np.ma.MaskedArray):

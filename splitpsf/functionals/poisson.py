@@ -4,7 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyproximal import ProxOperator
 
-from splitpsf._checks import Array, broadcast, finite, non_negative, positive, working_type
+from splitpsf._checks import (
+    Array,
+    boolean_mask,
+    broadcast,
+    finite,
+    non_negative,
+    positive,
+    working_type,
+)
 from splitpsf._threads import blockwise, blockwise_sum
 from splitpsf.errors import InputError
 
@@ -15,9 +23,7 @@ def ignored_voxels(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array | No
     """Return ``mask`` as booleans of this shape, or None if it ignores nothing."""
     if mask is None:
         return None
-    flags = np.asarray(mask)
-    if flags.dtype != bool:
-        raise InputError(f"mask must be boolean (True where to ignore), not {flags.dtype}")
+    flags = boolean_mask(mask)
     if flags.shape != shape:
         raise InputError(f"mask has shape {flags.shape}, but counts has {shape}")
     if flags.all():

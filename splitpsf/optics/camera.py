@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import Array, finite, positive_number, working_type
+from splitpsf._checks import Array, finite, positive_number, real_array, working_type
 from splitpsf.errors import InputError
 
 __all__ = ["Camera"]
@@ -87,10 +86,5 @@ class Camera:
 
 def _floats(name: str, value: ArrayLike) -> Array:
     """Return real values as floats, so that unsigned integers cannot wrap. NaN passes through."""
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise InputError(f"{name} must be a number or a regular array of numbers") from error
-    if array.dtype.kind not in "buif":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    array = real_array(name, value, booleans=True)
     return array.astype(working_type(array), copy=False)

@@ -11,6 +11,8 @@ from splitpsf._checks import Array, finite
 from splitpsf.errors import InputError
 from splitpsf.optics.grid import Grid
 
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
 
 def as_points(name: str, points: ArrayLike, ndim: int) -> Array:
     """Return ``points`` as an array whose last axis holds the coordinates."""

@@ -14,7 +14,7 @@ from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.image import write_image
 from splitpsf.io.model import write_psf
 from splitpsf.io.tables import write_beads
-from splitpsf.problems.blind_fit import FWHM_PER_SIGMA
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 from splitpsf.problems.calibration import Calibration
 from splitpsf.problems.selection.sorting import REASONS
 from splitpsf.report import CALIBRATION_FILES
