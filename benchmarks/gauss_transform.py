@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import publish_records
-from splitpsf.operators.gauss_transform import choose_method, gauss_transform
+from splitpsf.operators.gauss.transform import choose_method, gauss_transform
 
 POINTS = 100_000
 DIRECT_TARGETS = 500

@@ -1,8 +1,8 @@
 """Minimise a sum of terms ``f(A x)`` by operator splitting."""
 
-from splitpsf.engine.asb import ASB, LinearisedASB
 from splitpsf.engine.driver import Iterate, Scheme, solve
 from splitpsf.engine.problem import Problem
+from splitpsf.engine.schemes.asb import ASB, LinearisedASB
 from splitpsf.engine.state import History, Result, State
 from splitpsf.engine.term import Term
 

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import Array, finite, positive_number, whole_number, working_type
 from splitpsf._progress import progress_bar
 from splitpsf._threads import serial_blas
-from splitpsf.engine.asb import ASB
 from splitpsf.engine.monitor import Monitor, divergence
 from splitpsf.engine.problem import Problem
+from splitpsf.engine.schemes.asb import ASB
 from splitpsf.engine.state import Result, State
 from splitpsf.engine.steps import initial_steps
 from splitpsf.engine.term import Term, checked_terms

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, broadcast, finite, positive
 from splitpsf.errors import InputError
-from splitpsf.operators.gauss_transform import gauss_transform
+from splitpsf.operators.gauss.transform import gauss_transform
 from splitpsf.operators.separable import REACH, gaussian_sum
 from splitpsf.optics.grid import Grid
 from splitpsf.optics.psf import PSF

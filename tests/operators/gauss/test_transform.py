@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from splitpsf.errors import InputError
-from splitpsf.operators.gauss_transform import choose_method, gauss_transform
+from splitpsf.operators.gauss.transform import choose_method, gauss_transform
 
 SCATTERED = ["auto", "direct", "neighbours", "taylor", "lattice"]
 ALL = [*SCATTERED, "separable"]
@@ -93,7 +93,7 @@ def test_many_blocks(method, ndim, sigma):
 
 @pytest.mark.parametrize("method", SCATTERED)
 def test_batches_add_up(method, monkeypatch):
-    monkeypatch.setattr(import_module("splitpsf.operators.gauss_transform"), "_BATCH", 16)
+    monkeypatch.setattr(import_module("splitpsf.operators.gauss.transform"), "_BATCH", 16)
     sources, targets = np.random.default_rng(3).random((2, 50, 2))
     check(sources, targets[:, 0], targets, 0.4, method)
     check(sources, targets[:, 0], (targets[:7, 0], targets[:5, 1]), 0.4, method)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, Shape, finite, one_of, per_axis, positive, positive_number
 from splitpsf.errors import InputError
-from splitpsf.operators.gauss_neighbours import (
+from splitpsf.operators.gauss.neighbours import (
     LOWEST_EXPONENT,
     ROUNDING,
     Sum,
@@ -21,7 +21,7 @@ from splitpsf.operators.gauss_neighbours import (
     sampled_distances,
     spans,
 )
-from splitpsf.operators.gauss_taylor import lattice, lattice_cost, taylor, taylor_cost
+from splitpsf.operators.gauss.taylor import lattice, lattice_cost, taylor, taylor_cost
 
 __all__ = ["choose_method", "gauss_transform"]
 

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.operators.gauss_neighbours import Sum, boxes, occupied_cells, spans
+from splitpsf.operators.gauss.neighbours import Sum, boxes, occupied_cells, spans
 
 _CACHED_VALUES = 2**17
 _CLUSTER_RADII = (0.25, 0.5, 1.0, 2.0)

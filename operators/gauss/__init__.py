@@ -1,0 +1,1 @@
+"""The Gauss transform: sums of many Gaussians at many points."""
