@@ -9,9 +9,9 @@ from splitpsf._checks import Array
 from splitpsf.engine import Scheme
 from splitpsf.errors import InputError
 from splitpsf.operators import AnalogDictionary
-from splitpsf.problems.bead import Bead
+from splitpsf.optics.bead import Bead
 from splitpsf.problems.sparse import SparseResult, penalty_array, solve_each
-from splitpsf.problems.sparse_problem import SparseProblem
+from splitpsf.solvers.sparse_problem import SparseProblem
 
 
 def multi_bead_weights(

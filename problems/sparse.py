@@ -20,8 +20,8 @@ from splitpsf.engine import ASB, LinearisedASB, Scheme, solve
 from splitpsf.errors import ConvergenceWarning, InputError
 from splitpsf.functionals import Poisson
 from splitpsf.operators import AnalogDictionary, GaussianDictionary
-from splitpsf.problems.newton import working_set
-from splitpsf.problems.sparse_problem import SparseProblem
+from splitpsf.solvers import working_set
+from splitpsf.solvers.sparse_problem import SparseProblem
 
 SOLVERS = ("auto", "working-set", "asb")
 

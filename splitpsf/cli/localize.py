@@ -43,7 +43,7 @@ def localize(
     check_files([output], [path, psf], overwrite=overwrite)
     from splitpsf import io, problems
     from splitpsf.batch import open_executor
-    from splitpsf.problems.photons.frames import frame_counts
+    from splitpsf.camera.frames import frame_counts
 
     model = io.read_psf(psf)
     choice: dict[str, Any] = {"channel": channel, "series": series, "voxel_size": voxel_size}

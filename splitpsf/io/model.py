@@ -16,7 +16,7 @@ from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.optics import Camera, GaussianMixture, Grid
 
 if TYPE_CHECKING:
-    from splitpsf.problems.calibration import Calibration
+    from splitpsf.calibration.pipeline import Calibration
 
 FORMAT, VERSION = "splitpsf-psf", 1
 _LARGEST_FILE = 100_000_000

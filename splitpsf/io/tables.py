@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from splitpsf._checks import Array
+from splitpsf.calibration.pipeline import Calibration
 from splitpsf.io.atomic import PathLike, staged_outputs
-from splitpsf.problems.calibration import Calibration
-from splitpsf.problems.localisation import Emitters
+from splitpsf.localisation.pipeline import Emitters
 
 _THUNDERSTORM = [
     "id",

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from splitpsf.calibration.paper.frontier import TradeoffPoint, render_seconds
+from splitpsf.calibration.pipeline import Calibration
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.tables import write_table
-from splitpsf.problems.calibration import Calibration
-from splitpsf.problems.frontier import TradeoffPoint, render_seconds
 from splitpsf.report import TRADEOFF_FILES
 from splitpsf.report.style import DATA, GAUSSIAN, MODEL, PAPER, new_plot
 

@@ -6,9 +6,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from splitpsf._checks import Array
-from splitpsf.problems.calibration import Calibration
-from splitpsf.problems.photons.counts import Counts
-from splitpsf.problems.selection.sorting import Candidate
+from splitpsf.beads.sorting import Candidate
+from splitpsf.calibration.pipeline import Calibration
+from splitpsf.camera.counts import Counts
 from splitpsf.report.style import REJECTED, fixed_figure, small_plot
 
 _USED = "#56B4E9"

@@ -9,14 +9,14 @@ import numpy as np
 
 from splitpsf import __version__
 from splitpsf._checks import Array
+from splitpsf.beads.sorting import REASONS
+from splitpsf.calibration.pipeline import Calibration
 from splitpsf.errors import InputError
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.image import write_image
 from splitpsf.io.model import write_psf
 from splitpsf.io.tables import write_beads
 from splitpsf.optics.psf import FWHM_PER_SIGMA
-from splitpsf.problems.calibration import Calibration
-from splitpsf.problems.selection.sorting import REASONS
 from splitpsf.report import CALIBRATION_FILES
 from splitpsf.report.accuracy import accuracy_figure
 from splitpsf.report.bead_figures import BeadImage

@@ -1,1 +1,0 @@
-"""Fit Gaussian kernels that are free to move and to change their widths."""

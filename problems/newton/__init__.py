@@ -1,1 +1,0 @@
-"""Second-order steps on a few positive weights."""

@@ -1,1 +1,0 @@
-"""From grey values to photon counts."""

@@ -1,1 +1,0 @@
-"""The machinery of deconvolution: its inputs, regularisers, tiles and halo."""

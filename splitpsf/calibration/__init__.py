@@ -1,0 +1,1 @@
+"""From stacks of beads to a PSF."""

@@ -1,0 +1,205 @@
+"""Search for the best set of free kernels: grow it, then exchange weak ones for better."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from splitpsf._checks import Array
+from splitpsf._progress import Progress
+from splitpsf.beads.background import least_rise
+from splitpsf.beads.blind_fit import refit
+from splitpsf.calibration.free_kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
+from splitpsf.calibration.free_kernels.moves import grown, halved, merged, prices, pruned
+from splitpsf.calibration.paper.method import NARROWEST
+from splitpsf.optics import GaussianMixture
+from splitpsf.optics.bead import Bead, PSFFit, pool, rescaled
+from splitpsf.optics.psf import FWHM_PER_SIGMA
+
+MOST_KERNELS = 150
+_STEPS, _GROWTH, _OVERSHOOT, _FEW = 7, 0.22, 1.3, 12
+# Kernels are judged a batch at a time, and before they have settled.
+_PRICE_SHARE = 0.85
+# The likelihood hardly cares for the shape of the core, so its voxels count this much more.
+_EMPHASIS = 10.0
+# The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
+_FINEST = np.array([0.4, 0.62, 0.62])
+# The widest kernel, in lengths of the window. One that is wide on every axis would be background,
+# and one that is much wider than the window would invent light outside it.
+_WIDEST, _WIDEST_IN_PLANE = np.array([0.2, 0.6, 0.6]), 0.25
+
+
+class Search:
+    """The beads and the kernels, as they improve in turn. ``core`` is a width in voxels."""
+
+    def __init__(
+        self,
+        beads: Sequence[Bead],
+        start: Kernels,
+        core: Array,
+        budget: int,
+        fit_background: bool,
+        progress: Progress,
+    ) -> None:
+        self.beads, self.kernels, self.budget = list(beads), start, budget
+        self.fit_background, self.progress = fit_background, progress
+        self.ndim, self.voxel = len(core), np.array(beads[0].grid.voxel_size)
+        self.dispersion, self.done = 1.0, 0.0
+        self.frontier: dict[int, tuple[GaussianMixture, float]] = {}
+        self._restate(self._current(), core)
+        self._register()
+
+    def grow(self) -> None:
+        """Add and split kernels while they pay their price, to a little over the budget."""
+        ceiling = self.budget
+        if self.budget < MOST_KERNELS:
+            ceiling = math.ceil(_OVERSHOOT * self.budget) + 1
+        best, best_score, misses, next_register = self.kernels, self._record(), 0, 8
+        while (size := len(self.kernels)) < ceiling and misses < 2:
+            self._add(min(max(2, int(_GROWTH * size)), ceiling - size), _STEPS)
+            self._prune(len(self.kernels), self.dispersion)
+            if len(self.kernels) >= next_register:
+                next_register *= 3
+                self._register()
+                best_score = math.inf
+            if (score := self._record()) < best_score - 1:
+                best, best_score, misses = self.kernels, score, 0
+            else:
+                misses += 1
+        self.kernels = best
+
+    def exchange(self) -> None:
+        """Go under and over the final size, so that weak kernels give way to better ones."""
+        size = min(len(self.kernels), self.budget)
+        self._prune(size)
+        best, best_deviance = self.kernels, self._improve(10)
+        # A small model has deep local minima, and cheap steps.
+        for move in ("merge", "prune", "add") if size <= 40 else ("prune",):
+            if move == "merge":
+                fewer = max(1, size - max(1, size // 8))
+                self.kernels = replace(self.kernels, rows=merged(self.kernels.rows, fewer))
+                self._improve(_STEPS)
+            elif move == "prune":
+                self._prune(max(1, int(0.75 * size)))
+            else:
+                self._add(math.ceil(size / 4), _STEPS)
+            for _ in range(3):
+                if (missing := size - len(self.kernels)) > 0:
+                    self._add(min(missing, math.ceil(size / 10)), _STEPS - 2)
+            self._prune(size)
+            if (deviance := self._improve(10)) < best_deviance:
+                best, best_deviance = self.kernels, deviance
+            self.kernels = best
+        if 2 <= len(self.kernels) <= _FEW:
+            self._try_each_split(best_deviance)
+
+    def _try_each_split(self, deviance: float) -> None:
+        """Merge two kernels and split each other in turn: some splits gain only once refitted."""
+        fewer = replace(self.kernels, rows=merged(self.kernels.rows, len(self.kernels) - 1))
+        fewer, trials = self.fit.improve(fewer, _STEPS, self.dispersion)[0], []
+        for index in range(len(fewer)):
+            split = replace(fewer, rows=halved(fewer.rows, index, 3 - self.ndim))
+            trials.append(self.fit.improve(split, _STEPS, self.dispersion))
+        best, self.kernels = self.kernels, min(trials, key=lambda trial: trial[1])[0]
+        if self._improve(20) >= deviance:
+            self.kernels = best
+
+    def finish(self) -> tuple[PSFFit, tuple[tuple[GaussianMixture, float], ...]]:
+        """Return the fit, and each mixture on the way with its deviance."""
+        self._record()
+        fit = self._registered(self._current())
+        # Pooling beads changes the deviance by a constant only.
+        shift = fit.deviance - self.frontier[len(self.kernels)][1]
+        passed = (self.frontier[size] for size in sorted(self.frontier) if size <= self.budget)
+        return fit, tuple((psf, deviance + shift) for psf, deviance in passed)
+
+    def _add(self, count: int, steps: int) -> None:
+        self.kernels = grown(self.fit, self.kernels, self.core, count, self.dispersion)
+        self._improve(steps)
+
+    def _improve(self, steps: int) -> float:
+        self.done = np.clip(math.sqrt(len(self.kernels) / (1.6 * self.budget)), self.done, 0.9)
+        self.progress(f"refining {len(self.kernels)} kernels", self.done)
+        self.kernels, deviance = self.fit.improve(self.kernels, steps, 0.5 * self.dispersion)
+        return deviance
+
+    def _prune(self, count: int, dispersion: float = 0.0) -> None:
+        """Drop kernels down to ``count``, and those that noise of this dispersion explains."""
+        while True:
+            size = len(self.kernels)
+            stage = max(count, size - max(1, size // 8))
+            self.kernels = pruned(self.fit, self.kernels, stage, dispersion)
+            if len(self.kernels) < size:
+                self._improve(3)
+            if len(self.kernels) <= count:
+                return
+
+    def _record(self) -> float:
+        """Note the plain deviance, and return it with the kernels' price added."""
+        means = self.fit.means(self.kernels)
+        deviance = sum(bead.poisson.of_mean(mean) for bead, mean in zip(self.pooled, means))
+        self.frontier[len(self.kernels)] = self._mixture(), deviance
+        return deviance + _PRICE_SHARE * self.dispersion * float(prices(self.kernels.rows).sum())
+
+    def _mixture(self) -> GaussianMixture:
+        rows, axes = self.kernels.rows, slice(-self.ndim, None)
+        centers, sigmas = rows[:, CENTER][:, axes], np.exp(rows[:, LOG_SIGMA][:, axes])
+        return GaussianMixture(np.exp(rows[:, 0]), centers * self.voxel, sigmas * self.voxel)
+
+    def _current(self) -> PSFFit:
+        """Return the kernels as a mixture, with the level moved into the beads' backgrounds."""
+        level, beads = self.kernels.level / sum(bead.photons for bead in self.beads), []
+        for bead in self.beads:
+            old = bead.poisson.background
+            beads.append(bead.with_background(np.maximum(old + level * bead.photons, 0.05 * old)))
+        psf = self._mixture()
+        return rescaled(beads, np.exp(self.kernels.rows[:, 0]), psf.centers, psf.sigmas)
+
+    def _registered(self, fit: PSFFit) -> PSFFit:
+        """Refit each bead's position, photons and background to the mixture."""
+        if len(fit.beads) == 1:
+            return fit
+        fits = (refit(b, fit.psf, widths=False, background=self.fit_background) for b in fit.beads)
+        return PSFFit(fit.psf, tuple(each.bead for each in fits))
+
+    def _register(self) -> None:
+        fit = self._registered(self._current())
+        self._restate(fit, np.nan_to_num(fit.psf.fwhm() / self.voxel / FWHM_PER_SIGMA, nan=1.0))
+
+    def _restate(self, current: PSFFit, core: Array) -> None:
+        """Take the bounds and the emphasis from a fit and the width of its core."""
+        self.beads, self.pooled = list(current.beads), pool(current.beads, core=core)
+        self.kernels = Kernels(self.kernels.rows)
+        self.core = np.concatenate([np.ones(3 - self.ndim), core])
+        total = sum(bead.photons for bead in self.pooled)
+        # A model of ten kernels has none to spare for the core.
+        boost = np.clip(0.7 * (self.budget - 10), 0, _EMPHASIS)
+        signals = [bead.signal(current.psf) for bead in self.pooled]
+        views = [
+            View(bead, bead.photons / total, 1 + boost * (signal / signal.max()) ** 1.5)
+            for bead, signal in zip(self.pooled, signals)
+        ]
+        narrowest = np.maximum(np.clip(0.8 * self.core, 0.4, NARROWEST), _FINEST * self.core)
+        shares = _WIDEST if self.ndim == 3 else _WIDEST_IN_PLANE
+        widest = np.maximum(np.multiply(views[0].shape, shares), 2 * self.core)
+        lowest = -0.9 * min(float(view.background.min()) / view.share for view in views)
+        rises = (least_rise(b, core, signal.max()) for b, signal in zip(self.pooled, signals))
+        lowest = max(lowest, sum(rises))
+        self.fit = KernelFit(
+            views, self.core, narrowest, widest, lowest if self.fit_background else None
+        )
+        self._improve(8)
+        self.dispersion = _dispersion(self.pooled, self.fit.means(self.kernels))
+
+
+def _dispersion(beads: Sequence[Bead], means: Sequence[Array]) -> float:
+    """Return the noise variance over the Poisson one, from residuals three voxels apart."""
+    squares = []
+    for bead, flat in zip(beads, means):
+        mean = flat.reshape(bead.grid.shape)
+        scores = (bead.poisson.counts - mean) / np.sqrt(mean)
+        both = bead.valid[..., 3:] & bead.valid[..., :-3]
+        squares.append((scores[..., 3:] - scores[..., :-3])[both] ** 2 / 2)
+    every = np.concatenate(squares)
+    return float(np.clip(every.mean(), 1e-3, 1e3)) if every.size else 1.0

@@ -1,0 +1,1 @@
+"""The paper's method: kernels of fixed size on the voxel grid."""

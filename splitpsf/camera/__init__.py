@@ -1,0 +1,1 @@
+"""From grey values to photon counts: gain, offset, noise and defects."""

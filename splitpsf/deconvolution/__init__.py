@@ -1,0 +1,1 @@
+"""Tiles, halo and defaults around the problem's statement."""
