@@ -21,11 +21,12 @@ _MODULES = {
     "calibration.paper.method": "dictionary_sigmas mixture_from noise_penalty paper_method "
     "thresholded",
     "calibration.pipeline": "Calibration calibrate",
+    "calibration.psf_fit": "PSFFit",
     "camera.counts": "Counts to_counts",
     "deconvolution.pipeline": "Deconvolution deconvolve total_variation",
     "engine.schemes.paper_sweep": "PaperSweep",
     "localisation.pipeline": "Emitters fit_emitters localize localize_frames",
-    "optics.bead": "Bead PSFFit",
+    "optics.bead": "Bead",
     "optics.psf_blur": "psf_blur",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

@@ -14,13 +14,15 @@ from splitpsf._checks import Array, non_negative, one_of, per_axis, positive, wh
 from splitpsf._progress import Progress, silent
 from splitpsf.batch import ordered_map
 from splitpsf.beads.blind_fit import refit
+from splitpsf.beads.pooling import pool
 from splitpsf.beads.sorting import Candidate, select_beads
 from splitpsf.calibration.free_kernels.method import refine
 from splitpsf.calibration.paper.method import paper_method
+from splitpsf.calibration.psf_fit import PSFFit
 from splitpsf.camera.counts import Counts, to_counts
 from splitpsf.errors import InputError
 from splitpsf.optics import Camera, Gaussian, GaussianMixture, Grid
-from splitpsf.optics.bead import Bead, PSFFit, pool
+from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 METHODS = ("refined", "paper")

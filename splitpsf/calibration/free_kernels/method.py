@@ -10,12 +10,14 @@ from splitpsf._progress import Progress, silent
 from splitpsf._threads import serial_blas
 from splitpsf.beads.background import structured_background
 from splitpsf.beads.blind_fit import brightest_spot
+from splitpsf.beads.pooling import pool
 from splitpsf.calibration.free_kernels.fit import Kernels
 from splitpsf.calibration.free_kernels.moves import merged
 from splitpsf.calibration.free_kernels.search import MOST_KERNELS, Search
 from splitpsf.calibration.paper.method import selection_problem
+from splitpsf.calibration.psf_fit import PSFFit, rescaled
 from splitpsf.errors import InputError
-from splitpsf.optics.bead import Bead, PSFFit, pool, rescaled
+from splitpsf.optics.bead import Bead
 from splitpsf.problems.sparse import solve_each
 
 

@@ -10,11 +10,13 @@ from splitpsf._checks import Array
 from splitpsf._progress import Progress
 from splitpsf.beads.background import least_rise
 from splitpsf.beads.blind_fit import refit
+from splitpsf.beads.pooling import pool
 from splitpsf.calibration.free_kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
 from splitpsf.calibration.free_kernels.moves import grown, halved, merged, prices, pruned
 from splitpsf.calibration.paper.method import NARROWEST
+from splitpsf.calibration.psf_fit import PSFFit, rescaled
 from splitpsf.optics import GaussianMixture
-from splitpsf.optics.bead import Bead, PSFFit, pool, rescaled
+from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 MOST_KERNELS = 150

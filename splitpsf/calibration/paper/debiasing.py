@@ -7,9 +7,10 @@ import scipy.optimize
 
 from splitpsf._checks import Array, one_of
 from splitpsf._threads import serial_blas
+from splitpsf.calibration.psf_fit import PSFFit, rescaled
 from splitpsf.operators.separable import gaussian_sum
 from splitpsf.optics import GaussianMixture
-from splitpsf.optics.bead import Bead, PSFFit, rescaled
+from splitpsf.optics.bead import Bead
 from splitpsf.solvers.banded_quadratic import BandedQuadratic
 from splitpsf.solvers.cma_search import cma_minimum
 from splitpsf.solvers.pair_hessian import overlapping_pairs, pair_products

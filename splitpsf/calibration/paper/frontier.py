@@ -11,6 +11,7 @@ import numpy as np
 from splitpsf._checks import Array, positive_number, whole_number
 from splitpsf._progress import Progress, silent
 from splitpsf.batch import ordered_map
+from splitpsf.beads.pooling import pool
 from splitpsf.calibration.paper.debiasing import debias
 from splitpsf.calibration.paper.method import (
     DIVISOR,
@@ -22,7 +23,7 @@ from splitpsf.calibration.paper.method import (
 )
 from splitpsf.errors import InputError
 from splitpsf.optics import Gaussian, GaussianMixture, Grid
-from splitpsf.optics.bead import Bead, pool
+from splitpsf.optics.bead import Bead
 from splitpsf.problems.sparse import penalty_array, solve_each
 
 

@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import Array, non_negative, positive, whole_number
 from splitpsf._progress import Progress, silent
 from splitpsf.beads.blind_fit import refit
+from splitpsf.beads.pooling import pool
 from splitpsf.calibration.paper.debiasing import debias
+from splitpsf.calibration.psf_fit import PSFFit, rescaled
 from splitpsf.errors import InputError
 from splitpsf.operators import GaussianDictionary
 from splitpsf.optics import Gaussian
-from splitpsf.optics.bead import Bead, PSFFit, pool, rescaled
+from splitpsf.optics.bead import Bead
 from splitpsf.problems.multi_bead import shared_problem
 from splitpsf.problems.sparse import penalty_array, solve_each
 from splitpsf.solvers.sparse_problem import SparseProblem

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from benchmarks.accuracy import held_out, stated_mean
 from benchmarks.stacks import VOXEL, born_wolf, paper_bead
+from splitpsf.beads.pooling import pool
 from splitpsf.calibration.free_kernels.fit import KernelFit, Kernels, View
 from splitpsf.errors import InputError
 from splitpsf.functionals import deviance
 from splitpsf.optics import GaussianMixture, Grid
-from splitpsf.optics.bead import pool
 from splitpsf.problems import Bead, calibrate, fit_bead, refine
 
 GRID = Grid((25, 41, 41), VOXEL)
