@@ -11,7 +11,7 @@ _MODULES = {
     "problems.group_sparse": "group_sparse_weights",
     "problems.multi_bead": "multi_bead_weights",
     "problems.reweighted": "log_slope reweighted_weights",
-    "problems.sparse": "SparseResult largest_penalty penalty_path sparse_weights",
+    "problems.sparse": "largest_penalty penalty_path sparse_weights",
     "beads.background": "estimate_background",
     "beads.blind_fit": "BeadFit fit_bead",
     "beads.sorting": "Candidate",
@@ -23,11 +23,13 @@ _MODULES = {
     "calibration.pipeline": "Calibration calibrate",
     "calibration.psf_fit": "PSFFit",
     "camera.counts": "Counts to_counts",
-    "deconvolution.pipeline": "Deconvolution deconvolve total_variation",
+    "deconvolution.pipeline": "Deconvolution deconvolve",
+    "deconvolution.regularisers": "total_variation",
     "engine.schemes.paper_sweep": "PaperSweep",
     "localisation.pipeline": "Emitters fit_emitters localize localize_frames",
     "optics.bead": "Bead",
     "optics.psf_blur": "psf_blur",
+    "solvers.sparse_solver": "SparseResult",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -1,4 +1,7 @@
-"""Few places, each with any blend of kernel sizes."""
+"""Few places, each with any blend of kernel sizes.
+
+minimise over w ≥ 0:   deviance(counts, background + Σₖ Kₖ wₖ) + λ Σ_voxels ‖(w₁ … w_K)‖₂
+"""
 
 from collections.abc import Iterable
 

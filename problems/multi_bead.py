@@ -1,4 +1,7 @@
-"""One sparse mixture from several beads."""
+"""One sparse mixture from several beads.
+
+minimise over w ≥ 0:   Σ_b deviance(counts_b, background_b + share_b K_b w) + λ ‖w‖₁
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array
-from splitpsf.engine import Scheme
+from splitpsf.engine import Scheme, Term
 from splitpsf.errors import InputError
 from splitpsf.operators import AnalogDictionary
 from splitpsf.optics.bead import Bead
-from splitpsf.problems.sparse import SparseResult, penalty_array, solve_each
-from splitpsf.solvers.sparse_problem import SparseProblem
+from splitpsf.problems.sparse import sparse_terms
+from splitpsf.solvers.sparse_solver import SparseResult, SparseSolver
 
 
 def multi_bead_weights(
@@ -29,14 +32,12 @@ def multi_bead_weights(
     by its share of all photons. The weights lie on the voxels of the first bead, and are photons
     of all beads together. The other arguments are those of ``sparse_weights``.
     """
-    problem = shared_problem(beads, sigmas)
-    return next(
-        solve_each(problem, [penalty_array(penalty, problem.shape)], solver, tol, max_iterations)
-    )
+    terms = sparse_terms(bead_terms(beads, sigmas), penalty)
+    return SparseSolver(solver, tol, max_iterations).solve(terms)
 
 
-def shared_problem(beads: Sequence[Bead], sigmas: Iterable[ArrayLike]) -> SparseProblem:
-    """Return the problem of ``multi_bead_weights``, as yet with no penalty."""
+def bead_terms(beads: Sequence[Bead], sigmas: Iterable[ArrayLike]) -> list[Term]:
+    """Return each bead's deviance from the shared weights."""
     if not beads:
         raise InputError("beads is empty")
     first, total, widths = beads[0], sum(bead.photons for bead in beads), list(sigmas)
@@ -48,4 +49,4 @@ def shared_problem(beads: Sequence[Bead], sigmas: Iterable[ArrayLike]) -> Sparse
         lattice = [np.arange(length) + by for length, by in zip(first.grid.shape, shift)]
         return AnalogDictionary(bead.grid.shape, widths, lattice, scale=bead.photons / total)
 
-    return SparseProblem([(bead.poisson, dictionary(bead)) for bead in beads], np.zeros(()))
+    return [Term(bead.poisson, dictionary(bead)) for bead in beads]

@@ -1,4 +1,7 @@
-"""A concave penalty on the weights, by reweighted L1 (Candès, Wakin and Boyd 2008)."""
+"""A concave penalty on the weights, by reweighted L1 (Candès, Wakin and Boyd 2008).
+
+minimise over w ≥ 0:   deviance(counts, background + Σₖ Kₖ wₖ) + Σ λ φ(w)
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -7,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, non_negative, positive_number, whole_number
 from splitpsf.engine import Scheme
-from splitpsf.problems.sparse import SparseResult, solve_each, state_problem
+from splitpsf.problems.sparse import data_term, sparse_terms
+from splitpsf.solvers.sparse_solver import SparseResult, SparseSolver
 
 
 def log_slope(scale: float) -> Callable[[Array], Array]:
@@ -41,11 +45,13 @@ def reweighted_weights(
     rounds
         The number of solves after the plain one.
     """
-    problem = state_problem(counts, background, sigmas, penalty, mask, None)
-    penalties = [problem.penalty]
-    for done, result in enumerate(solve_each(problem, penalties, solver, tol)):
-        if done == whole_number("rounds", rounds) or not result.x.any():
+    data = [data_term(counts, background, sigmas, mask)]
+    plain, solve = sparse_terms(data, penalty), SparseSolver(solver, tol).solve
+    result = solve(plain)
+    for _ in range(whole_number("rounds", rounds)):
+        if not result.x.any():
             break
         slope = slope or log_slope(float(np.median(result.x[result.x > 0])))
-        penalties.append(problem.penalty * non_negative("slope(weights)", slope(result.x)))
+        penalties = plain[1].functional.sigma * non_negative("slope(weights)", slope(result.x))
+        result = solve(sparse_terms(data, penalties))
     return result

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import pyproximal
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, positive_number, whole_number
@@ -21,17 +20,12 @@ from splitpsf.deconvolution.regularisers import (
     checked_regulariser,
     finest_axis,
     noise_weight,
-    total_variation,
 )
 from splitpsf.deconvolution.split_kernel import SplitKernel
-from splitpsf.engine import Term, solve
 from splitpsf.engine.driver import Iterate
 from splitpsf.errors import ConvergenceWarning
-from splitpsf.functionals import Poisson
-from splitpsf.operators import Convolution
 from splitpsf.optics import PSF, Grid
-
-__all__ = ["Deconvolution", "deconvolve", "total_variation"]
+from splitpsf.problems.deconvolution import deconvolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,21 +60,12 @@ def _minimise(
     tol: float,
     max_iterations: int,
 ) -> tuple[Array, bool]:
-    """Return the sources on the patch's whole grid, and whether they converged.
-
-    The grid goes on past the image. No count is known there, so the blur may wrap around, which
-    makes the x-step exact, and light may come from outside.
-    """
+    """Return the sources on the patch's whole grid, and whether they converged."""
     if not (patch.counts > patch.background).any():
         return np.zeros(patch.grid.shape, np.float32), True
     counts, background = patch.padded(patch.counts, np.nan), patch.padded(patch.background, 0)
-    blur = Convolution(patch.grid.shape, patch.kernel, periodic=True, dtype=np.float32)
     penalty = regulariser(patch.grid, weight)
-    terms = [
-        Term(Poisson(counts, background, mask=np.isnan(counts)), blur),
-        *(penalty if isinstance(penalty, Iterable) else [penalty]),
-        Term(pyproximal.Box(lower=0)),
-    ]
+    terms = penalty if isinstance(penalty, Iterable) else [penalty]
 
     def watch(iterate: Iterate) -> bool:
         if tick is not None:
@@ -88,7 +73,8 @@ def _minimise(
         # A worker's warning would not reach the caller, so stop before the engine gives one.
         return iterate.iteration == max_iterations
 
-    result = solve(terms, tol=tol, max_iterations=max_iterations, callback=watch)
+    options = {"tol": tol, "max_iterations": max_iterations, "callback": watch}
+    result = deconvolved(counts, background, patch.kernel, terms, **options)
     return result.x, result.converged
 
 

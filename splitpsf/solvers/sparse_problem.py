@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
-import pyproximal
 
 from splitpsf._checks import Array
 from splitpsf._threads import blockwise
@@ -32,18 +32,15 @@ class SparseProblem:
     images: Sequence[tuple[Poisson, Dictionary]]
     penalty: Array
 
+    @classmethod
+    def of(cls, data: Sequence[Term]) -> "SparseProblem":
+        """Return the problem of these Poisson terms of dictionaries, as yet with no penalty."""
+        images: Any = [(term.functional, term.operator) for term in data]
+        return cls(images, np.zeros(()))
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.images[0][1].dims)
-
-    @property
-    def terms(self) -> list[Term]:
-        penalty = self.penalty.item() if self.penalty.size == 1 else self.penalty
-        return [
-            *(Term(poisson, dictionary) for poisson, dictionary in self.images),
-            Term(pyproximal.L1(sigma=penalty)),
-            Term(pyproximal.Box(lower=0)),
-        ]
 
     @cached_property
     def exposure(self) -> Array:

@@ -14,11 +14,16 @@ from splitpsf.beads.pooling import pool
 from splitpsf.calibration.free_kernels.fit import Kernels
 from splitpsf.calibration.free_kernels.moves import merged
 from splitpsf.calibration.free_kernels.search import MOST_KERNELS, Search
-from splitpsf.calibration.paper.method import selection_problem
+from splitpsf.calibration.paper.method import check_penalty, selection_terms
 from splitpsf.calibration.psf_fit import PSFFit, rescaled
 from splitpsf.errors import InputError
 from splitpsf.optics.bead import Bead
-from splitpsf.problems.sparse import solve_each
+from splitpsf.problems.sparse import sparse_terms
+from splitpsf.solvers.sparse_solver import SparseSolver
+
+_START_PENALTY = 1 / 8  # Of λ_max: it keeps the core and the brightest lobes.
+_MOST_MERGED = 100  # Merging costs the cube of this, and lighter kernels hardly move the result.
+_BLOB_OVER_CORE = 1.5  # The best-matching blob takes in some of the halo.
 
 
 def refine(
@@ -48,7 +53,7 @@ def refine(
         raise InputError("background must be positive: give a small one, such as 0.01")
     with serial_blas():
         progress("finding the core", 0.0)
-        core = np.maximum(brightest_spot(pool(beads, 1)[0].poisson)[2] / 1.5, 1)
+        core = np.maximum(brightest_spot(pool(beads, 1)[0].poisson)[2] / _BLOB_OVER_CORE, 1)
         if fit_background:
             beads = [bead.with_background(structured_background(bead, core)) for bead in beads]
         start = Kernels(merged(_convex_solution(pool(beads, 1), core, penalty), min(3, budget)))
@@ -61,20 +66,19 @@ def refine(
 
 def _convex_solution(pooled: Sequence[Bead], core: Array, penalty: float | None) -> Array:
     """Return the heaviest kernels of the sparse problem, as rows of ``Kernels``."""
-    problem, ndim = selection_problem(pooled, core[None]), len(core)
-    largest = problem.largest_penalty()
+    (data, largest), ndim = selection_terms(pooled, core[None]), len(core)
     if not largest > 0:
         raise InputError("the bead does not rise above its background: check the background")
-    if penalty is not None and penalty >= largest:
-        raise InputError(f"penalty {penalty:g} leaves no kernel: it must be under {largest:.3g}")
+    penalty = penalty or _START_PENALTY * largest
+    check_penalty(penalty, largest)
     # Near the largest penalty, a loose tolerance is met with no kernel at all.
     for tol in (1e-3, 1e-9):
-        weights = next(solve_each(problem, [np.array(penalty or largest / 8)], tol=tol)).x[0]
+        weights = SparseSolver(tol=tol).solve(sparse_terms(data, penalty)).x[0]
         if weights.any():
             break
     else:
         raise InputError("no kernel is left: lower the penalty, or check the background")
-    heaviest = np.argsort(-weights, axis=None)[: min(int(np.count_nonzero(weights)), 100)]
+    heaviest = np.argsort(-weights, axis=None)[: min(int(np.count_nonzero(weights)), _MOST_MERGED)]
     voxels = np.transpose(np.unravel_index(heaviest, weights.shape))
     rows = np.zeros((len(heaviest), 7))
     rows[:, 0] = np.log(weights.ravel()[heaviest])

@@ -1,6 +1,6 @@
 """Accuracy against the number of kernels."""
 
-import time
+import timeit
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -15,16 +15,19 @@ from splitpsf.beads.pooling import pool
 from splitpsf.calibration.paper.debiasing import debias
 from splitpsf.calibration.paper.method import (
     DIVISOR,
+    SELECTION_TOL,
+    check_penalty,
     default_penalty,
     dictionary_sigmas,
     mixture_from,
-    selection_problem,
+    selection_terms,
     thresholded,
 )
 from splitpsf.errors import InputError
 from splitpsf.optics import Gaussian, GaussianMixture, Grid
 from splitpsf.optics.bead import Bead
-from splitpsf.problems.sparse import penalty_array, solve_each
+from splitpsf.problems.sparse import sparse_terms
+from splitpsf.solvers.sparse_solver import SparseSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +68,14 @@ def tradeoff(
     sigmas = dictionary_sigmas(gaussian, pooled[0].grid.voxel_size, divisors)
     if not 1 <= len(sigmas) <= 2:
         raise InputError(f"divisors must hold one or two numbers, not {len(sigmas)}")
-    largest = selection_problem(pooled, sigmas).largest_penalty()
-    lowest = (
-        default_penalty(pooled, sigmas, largest)
-        if penalty is None
-        else positive_number("penalty", penalty)
-    )
-    if lowest >= largest:
-        raise InputError(f"penalty {lowest:g} leaves no kernel: it must be under {largest:.3g}")
+    largest = selection_terms(pooled, sigmas)[1]
+    lowest = default_penalty(pooled, sigmas, largest) if penalty is None else penalty
+    check_penalty(positive_number("penalty", lowest), largest)
     values = np.geomspace(lowest, largest, whole_number("steps", steps), endpoint=False)[::-1]
-    paths = (
-        [values[:, None]]
-        if len(sigmas) == 1
-        else [np.array([(first, v) for v in values]) for first in values]
-    )
+    grid = np.stack(np.meshgrid(*[values] * len(sigmas), indexing="ij"), axis=-1)
+    paths, follow = grid.reshape(-1, steps, len(sigmas)), partial(_follow, beads, pooled, sigmas)
     points: list[TradeoffPoint] = []
-    for done, path in enumerate(
-        ordered_map(partial(_follow, beads, pooled, sigmas), paths, executor)
-    ):
+    for done, path in enumerate(ordered_map(follow, paths, executor)):
         points += path
         progress("tracing the trade-off", (done + 1) / len(paths))
     return points
@@ -91,32 +84,21 @@ def tradeoff(
 def _follow(
     beads: Sequence[Bead], pooled: Sequence[Bead], sigmas: Array, path: Array
 ) -> list[TradeoffPoint]:
-    problem, points = selection_problem(pooled, sigmas), []
-    results = solve_each(problem, [penalty_array(each, problem.shape) for each in path], tol=1e-5)
-    for penalties, result in zip(path, results):
-        weights = thresholded(result.x, sum(bead.background for bead in pooled), sigmas)
+    data, solver = selection_terms(pooled, sigmas)[0], SparseSolver(tol=SELECTION_TOL)
+    background, points = sum(bead.background for bead in pooled), []
+    for penalties in path:
+        weights = thresholded(solver.solve(sparse_terms(data, penalties)).x, background, sigmas)
         if not weights.any():
             continue
         biased = mixture_from(pooled, weights, sigmas)
         fit = debias(biased.beads, biased.psf, optimiser="lm")
         before, after = biased.on(beads).deviance, fit.on(beads).deviance
-        size = (
-            np.abs(fit.psf.sigmas[:, None] / pooled[0].grid.voxel_size - sigmas)
-            .sum(axis=2)
-            .argmin(axis=1)
-        )
-        counts = np.bincount(size, minlength=len(sigmas))
-        points.append(
-            TradeoffPoint(tuple(penalties.tolist()), tuple(counts.tolist()), before, after, fit.psf)
-        )
+        distances = np.abs(fit.psf.sigmas[:, None] / pooled[0].grid.voxel_size - sigmas).sum(axis=2)
+        counts = tuple(np.bincount(distances.argmin(axis=1), minlength=len(sigmas)).tolist())
+        points.append(TradeoffPoint(tuple(penalties.tolist()), counts, before, after, fit.psf))
     return points
 
 
 def render_seconds(psf: GaussianMixture, grid: Grid) -> float:
     """Return the shortest of three times taken to render the model."""
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        psf.render(grid)
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(timeit.repeat(lambda: psf.render(grid), number=1, repeat=3))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.spatial
@@ -15,17 +16,21 @@ from splitpsf.beads.blind_fit import refit
 from splitpsf.beads.pooling import pool
 from splitpsf.calibration.paper.debiasing import debias
 from splitpsf.calibration.psf_fit import PSFFit, rescaled
+from splitpsf.engine import Term
 from splitpsf.errors import InputError
 from splitpsf.operators import GaussianDictionary
 from splitpsf.optics import Gaussian
 from splitpsf.optics.bead import Bead
-from splitpsf.problems.multi_bead import shared_problem
-from splitpsf.problems.sparse import penalty_array, solve_each
+from splitpsf.problems.multi_bead import bead_terms
+from splitpsf.problems.sparse import sparse_terms
 from splitpsf.solvers.sparse_problem import SparseProblem
+from splitpsf.solvers.sparse_solver import SparseSolver
 
-DIVISOR = 3.0
-# A narrower kernel fits the samples but ripples between them.
-NARROWEST = 0.75
+DIVISOR = 3.0  # The paper's best dictionary of one size.
+NARROWEST = 0.75  # In voxels. A narrower kernel fits the samples but ripples between them.
+SELECTION_TOL = 1e-5  # Debiasing refits the weights, so only which are positive must be right.
+_PATH_STEP = 0.15  # In log penalty: each step adds about a third more kernels.
+_USEFUL_PENALTIES = (1e-3, 0.25)  # Of λ_max. Below, weights are dense; above, next to none is left.
 
 
 def dictionary_sigmas(
@@ -36,9 +41,8 @@ def dictionary_sigmas(
     No width goes under 0.75 voxel, unless the fitted one does.
     """
     fitted = gaussian.sigma / positive("voxel_size", voxel_size)
-    return np.maximum(
-        fitted / positive("divisors", list(divisors))[:, None], np.minimum(fitted, NARROWEST)
-    )
+    divided = fitted / positive("divisors", list(divisors))[:, None]
+    return np.maximum(divided, np.minimum(fitted, NARROWEST))
 
 
 def _footprint(sigmas: ArrayLike) -> Array:
@@ -52,11 +56,8 @@ def noise_penalty(background: float, sigmas: ArrayLike, voxels: int) -> float:
     There the gradient ``Kᵀ(1 − n/background)`` has the standard deviation ``‖K‖/√background``, and
     the largest of N such values is about ``√(2 ln N)`` times that.
     """
-    return math.sqrt(
-        2
-        * math.log(voxels + 1)
-        / (float(positive("background", background)) * _footprint(sigmas).min())
-    )
+    precision = float(positive("background", background)) * _footprint(sigmas).min()
+    return math.sqrt(2 * math.log(voxels + 1) / precision)
 
 
 def weight_threshold(background: float, sigmas: ArrayLike) -> Array:
@@ -85,22 +86,26 @@ def mixture_from(beads: Sequence[Bead], weights: Array, sigmas: ArrayLike) -> PS
     """Turn weights on the first bead's voxels into a normalised mixture about its position."""
     first, (size, *voxel) = beads[0], np.nonzero(weights)
     centers = np.transpose(voxel) * first.grid.voxel_size - first.position
-    return rescaled(
-        beads, weights[size, *voxel], centers, np.asarray(sigmas)[size] * first.grid.voxel_size
-    )
+    widths = np.asarray(sigmas)[size] * first.grid.voxel_size
+    return rescaled(beads, weights[size, *voxel], centers, widths)
 
 
-def selection_problem(beads: Sequence[Bead], sigmas: Array) -> SparseProblem:
-    """Return the sparse problem of one bead or of several, as yet with no penalty.
+def selection_terms(beads: Sequence[Bead], sigmas: Array) -> tuple[list[Term], float]:
+    """Return the data terms of one bead or of several, and the penalty that leaves no kernel.
 
     ``sigmas`` are those of the PSF's kernels; the beads show them wider by their spread.
     """
-    sigmas = np.sqrt(sigmas**2 + beads[0].spread / np.square(beads[0].grid.voxel_size))
-    if len(beads) > 1:
-        return shared_problem(beads, sigmas)
-    return SparseProblem(
-        [(beads[0].poisson, GaussianDictionary(beads[0].grid.shape, sigmas))], np.zeros(())
-    )
+    first = beads[0]
+    sigmas = np.sqrt(sigmas**2 + first.spread / np.square(first.grid.voxel_size))
+    alone = [Term(first.poisson, GaussianDictionary(first.grid.shape, sigmas))]
+    data = bead_terms(beads, sigmas) if len(beads) > 1 else alone
+    return data, SparseProblem.of(data).largest_penalty()
+
+
+def check_penalty(penalty: ArrayLike, largest: float) -> None:
+    """Refuse a penalty that leaves no kernel."""
+    if (least := non_negative("penalty", penalty).min(initial=np.inf)) >= largest:
+        raise InputError(f"penalty {least:g} leaves no kernel: it must be under {largest:.3g}")
 
 
 def paper_method(
@@ -129,26 +134,19 @@ def paper_method(
         That of ``debias``.
     """
     pooled = pool(beads)
-    first = pooled[0]
-    sigmas = dictionary_sigmas(gaussian, first.grid.voxel_size, divisors)
-    problem = selection_problem(pooled, sigmas)
-    largest = problem.largest_penalty()
+    sigmas = dictionary_sigmas(gaussian, pooled[0].grid.voxel_size, divisors)
+    data, largest = selection_terms(pooled, sigmas)
+    path: list[Any] = [penalty]
     if penalty is None:
         lowest = default_penalty(pooled, sigmas, largest)
-        steps = 1 if kernels is None else max(1, math.ceil(math.log(largest / lowest) / 0.15))
-        penalties = [
-            np.array(each) for each in np.geomspace(lowest, largest, steps, endpoint=False)[::-1]
-        ]
-    else:
-        penalties = [penalty_array(penalty, problem.shape)]
-        if penalties[0].min() >= largest:
-            raise InputError(
-                f"penalty {penalties[0].min():g} leaves no kernel: it must be under {largest:.3g}"
-            )
+        steps = 1 if kernels is None else math.ceil(math.log(largest / lowest) / _PATH_STEP)
+        path = list(np.geomspace(lowest, largest, steps, endpoint=False)[::-1])
+    check_penalty(path[-1], largest)
     most = None if kernels is None else whole_number("kernels", kernels)
     progress("selecting kernels", 0.2)
-    for used, result in zip(penalties, solve_each(problem, penalties, tol=1e-5)):  # noqa: B007
-        weights = thresholded(result.x, sum(bead.background for bead in pooled), sigmas)
+    solver, background = SparseSolver(tol=SELECTION_TOL), sum(bead.background for bead in pooled)
+    for used in path:
+        weights = thresholded(solver.solve(sparse_terms(data, used)).x, background, sigmas)
         if most is not None and np.count_nonzero(weights) >= most:
             weights.flat[np.argsort(-weights, axis=None, kind="stable")[most:]] = 0
             break
@@ -157,13 +155,10 @@ def paper_method(
     fit = debias(fit.beads, fit.psf, optimiser=optimiser, seed=seed)
     if fit_background or len(beads) > 1:
         # The single Gaussian left the halo in the background, and placed each bead only roughly.
-        fits = [
-            refit(bead, fit.psf, widths=False, background=fit_background)
-            for bead in fit.on(beads).beads
-        ]
-        moved = [each.bead for each in fits]
+        each = fit.on(beads).beads
+        moved = [refit(b, fit.psf, widths=False, background=fit_background).bead for b in each]
         fit = debias(pool(moved), fit.psf, optimiser=optimiser, seed=seed).on(moved)
-    return replace(fit, frontier=((fit.psf, fit.deviance),), penalty=float(used.min()))
+    return replace(fit, frontier=((fit.psf, fit.deviance),), penalty=float(np.min(used)))
 
 
 def default_penalty(pooled: Sequence[Bead], sigmas: Array, largest: float) -> float:
@@ -173,10 +168,5 @@ def default_penalty(pooled: Sequence[Bead], sigmas: Array, largest: float) -> fl
     # The beads' gradients are averaged by brightness, and so is their noise.
     total = sum(bead.photons for bead in pooled)
     background = 1 / sum((bead.photons / total) ** 2 / bead.background for bead in pooled)
-    return float(
-        np.clip(
-            noise_penalty(background, sigmas, pooled[0].poisson.counts.size),
-            largest * 1e-3,
-            largest / 4,
-        )
-    )
+    noise = noise_penalty(background, sigmas, pooled[0].poisson.counts.size)
+    return float(np.clip(noise, *np.multiply(largest, _USEFUL_PENALTIES)))
