@@ -15,6 +15,12 @@ from splitpsf.optics import PSF, BornWolf, Gaussian, Grid
 from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 from splitpsf.solvers.cma_search import cma_minimum
+from splitpsf.solvers.dense_fits import DenseFits, Limits
+
+# How far a fit may stray from its start: past any real bead, and short of overflow.
+_LOG_WIDTH_RANGE, _LOG_LIGHT_RANGE = 5, (-12, 30)
+_BLOBS = (1.0, 2.0, 4.0, 8.0)  # The widths tried for a start, in voxels.
+_WIDER_BLOB = 1.2  # A halo favours wide blobs, so one must match this much better to win.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +69,13 @@ def fit_bead(
     elif one_of("model", model, ["gaussian", "born-wolf"]) == "gaussian":
         psf = Gaussian(sigma)
     else:
-        psf = BornWolf(
-            wavelength=0.5, numerical_aperture=1.3, refractive_index=1.518, ndim=grid.ndim
-        )
+        objective = {"wavelength": 0.5, "numerical_aperture": 1.3, "refractive_index": 1.518}
+        psf = BornWolf(**objective, ndim=grid.ndim)
         psf = psf.stretched(FWHM_PER_SIGMA * sigma / psf.fwhm())
     photons = height / (grid.voxel_volume * psf.render(grid, position).max())
     bead = Bead(poisson, grid, position, photons, np.zeros(grid.ndim))
-    return refit(
-        bead, psf, widths=fit_widths, background=background is None, optimiser=optimiser, seed=seed
-    )
+    free = background is None
+    return refit(bead, psf, widths=fit_widths, background=free, optimiser=optimiser, seed=seed)
 
 
 def brightest_spot(poisson: Poisson) -> tuple[Array, float, Array]:
@@ -80,10 +84,10 @@ def brightest_spot(poisson: Poisson) -> tuple[Array, float, Array]:
     if poisson.mask is not None:
         excess[poisson.mask] = 0
     best = (0.0, np.zeros(excess.ndim), 0.0, 1.0)
-    for sigma in (1.0, 2.0, 4.0, 8.0):
+    for sigma in _BLOBS:
         smooth = GaussianBlur(excess.shape, sigma).apply(excess)
         top = np.unravel_index(smooth.argmax(), smooth.shape)
-        if (score := smooth[top] * sigma ** (excess.ndim / 2)) > 1.2 * best[0]:
+        if (score := smooth[top] * sigma ** (excess.ndim / 2)) > _WIDER_BLOB * best[0]:
             best = (score, np.array(top, float), smooth[top] * 2 ** (excess.ndim / 2), sigma)
     if not best[0] > 1e-9:
         raise InputError("counts holds no bead: nothing rises above the background")
@@ -91,15 +95,13 @@ def brightest_spot(poisson: Poisson) -> tuple[Array, float, Array]:
 
 
 class _Model:
-    """The mean as a function of shift, log brightness, background change and log widths."""
+    """The mean as a function of shift, log brightness, log background and log widths."""
 
     def __init__(self, bead: Bead, psf: PSF, *, widths: bool, background: bool) -> None:
         self.bead, self.psf, self.ndim = bead, psf, bead.grid.ndim
         self.image = psf if widths else bead.image_of(psf)
         # One stretch for z and one for y and x together, as in the paper.
-        self.ties = (
-            np.array([[1.0, 0, 0], [0, 1, 1]]) if self.ndim == 3 else np.ones((1, self.ndim))
-        )
+        self.ties = np.array([[1, 0, 0], [0, 1, 1]] if self.ndim == 3 else [[1] * self.ndim])
         self.floor = float(bead.poisson.background.min())
         long = np.array(bead.grid.shape) > 1
         self.free = np.concatenate([long, [True, background], widths & (self.ties @ long > 0)])
@@ -109,42 +111,35 @@ class _Model:
         full[self.free] = values
         shift, (brightness, level), widths = np.split(full, [self.ndim, self.ndim + 2])
         position = self.bead.position + shift * self.bead.grid.voxel_size
-        stretch = np.exp(np.clip(widths, -5, 5) @ self.ties)
-        return (
-            position,
-            float(np.exp(min(brightness, 50))),
-            self.floor * float(np.expm1(np.clip(level, -12, 30))),
-            stretch,
-        )
+        stretch = np.exp(np.clip(widths, -_LOG_WIDTH_RANGE, _LOG_WIDTH_RANGE) @ self.ties)
+        brightness, level = np.exp(np.clip([brightness, level], *_LOG_LIGHT_RANGE))
+        return position, float(brightness), self.floor * float(level - 1), stretch
 
-    def mean(self, values: Array, *, slopes: bool = False) -> tuple[Array, Array]:
-        """Return the flat mean and, if asked, its derivative in each free variable."""
-        position, brightness, level, stretch = self.unpack(values)
-        grid = self.bead.grid
-        axes = [x / s for x, s in zip(grid.axes(position), stretch)]
-        scale = brightness * self.bead.photons * grid.voxel_volume
-        if not slopes:
-            signal = self.image.render(
-                Grid(grid.shape, grid.voxel_size / stretch), position / stretch
-            )
-            return (scale * signal + self.bead.poisson.background + level).ravel(), np.empty(0)
+    def deviance(self, values: Array) -> float:
+        (position, brightness, level, stretch), bead = self.unpack(values), self.bead
+        grid = Grid(bead.grid.shape, bead.grid.voxel_size / stretch)
+        signal = bead.photons * bead.grid.voxel_volume * self.image.render(grid, position / stretch)
+        return bead.poisson.of_mean(brightness * signal + bead.poisson.background + level)
+
+    def linearise(self, points: Array, _rows: Array) -> tuple[Array, Array, Array]:
+        """Return the deviance, its downhill gradient and the Fisher matrix, as a batch of one."""
+        (position, brightness, level, stretch), bead = self.unpack(points[0]), self.bead
+        axes = [x / s for x, s in zip(bead.grid.axes(position), stretch)]
+        scale = brightness * bead.photons * bead.grid.voxel_volume
         signal, *gradient = self.image.with_gradient([x[None] for x in axes])[0]
-        offsets = np.ix_(*axes)
-        rows = np.empty((len(self.free), *grid.shape))
-        for axis in range(self.ndim):
-            np.multiply(
-                gradient[axis], -scale * grid.voxel_size[axis] / stretch[axis], out=rows[axis]
-            )
+        rows, offsets = np.empty((len(self.free), *bead.grid.shape)), np.ix_(*axes)
+        for axis, size in enumerate(bead.grid.voxel_size / stretch):
+            np.multiply(gradient[axis], -scale * size, out=rows[axis])
         np.multiply(signal, scale, out=rows[self.ndim])
         rows[self.ndim + 1] = self.floor + level
         for index, tie in enumerate(self.ties, start=self.ndim + 2):
             if self.free[index]:
                 rows[index] = sum(gradient[a] * (-scale * offsets[a]) for a in np.flatnonzero(tie))
-        mean = rows[self.ndim] + self.bead.poisson.background + level
-        return mean.ravel(), (rows if self.free.all() else rows[self.free]).reshape(len(values), -1)
-
-    def deviance(self, values: Array) -> float:
-        return self.bead.poisson.of_mean(self.mean(values)[0])
+        mean = (rows[self.ndim] + bead.poisson.background + level).ravel()
+        slopes = (rows if self.free.all() else rows[self.free]).reshape(points.shape[1], -1)
+        slopes *= (root := bead.valid.ravel() / np.sqrt(mean))
+        downhill = slopes @ ((bead.poisson.counts.ravel() - mean) * root)
+        return np.array([bead.poisson.of_mean(mean)]), downhill[None], (slopes @ slopes.T)[None]
 
     def result(self, values: Array) -> BeadFit:
         position, brightness, level, stretch = self.unpack(values)
@@ -172,36 +167,9 @@ def refit(
     Widths are those of the bead's image: its ``spread`` is not taken out of them.
     """
     model = _Model(bead, psf, widths=widths, background=background)
-    with serial_blas():
+    ones = np.ones(model.free.sum())
+    with serial_blas(), np.errstate(divide="ignore", invalid="ignore"):
         if optimiser == "cma":
-            return model.result(
-                cma_minimum(model.deviance, int(model.free.sum()), spread=0.3, seed=seed)
-            )
-        return model.result(_fisher_scoring(model))
-
-
-def _fisher_scoring(model: _Model) -> Array:
-    counts, valid = model.bead.poisson.counts.ravel(), model.bead.valid.ravel()
-    values = np.zeros(model.free.sum())
-    for _ in range(100):
-        mean, slopes = model.mean(values, slopes=True)
-        deviance, root = model.bead.poisson.of_mean(mean), valid / np.sqrt(mean)
-        slopes *= root
-        fisher, descent = slopes @ slopes.T, slopes @ ((counts - mean) * root)
-        step = np.linalg.solve(fisher + np.diag(1e-9 * fisher.diagonal() + 1e-9), descent)
-        if step @ descent < 0.02:
-            return values + np.clip(step, -0.01, 0.01)
-        step /= max(1.0, np.abs(step).max())
-        # A parametric PSF fits badly, so the Fisher matrix misjudges the step's length.
-        length, best = 1.0, model.deviance(values + step)
-        for factor in (2.0, 0.5):
-            while 1e-4 < length < 8 and (best >= deviance or length != 1 or step @ descent > 5):
-                if (trial := model.deviance(values + factor * length * step)) >= best:
-                    break
-                length, best = factor * length, trial
-            if length != 1:
-                break
-        if not best < deviance:
-            break
-        values = values + length * step
-    return values
+            return model.result(cma_minimum(model.deviance, len(ones), spread=0.3, seed=seed)[0])
+        limits = Limits(-np.inf * ones, np.inf * ones, ones > 0, ones, ones < 0)
+        return model.result(DenseFits(model.linearise, 0 * ones[None], limits).run(100).points[0])

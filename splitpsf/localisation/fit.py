@@ -5,7 +5,6 @@
 A window's parameters form one row: photons and position for each emitter, then the levels.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,11 +14,11 @@ import numpy as np
 
 from splitpsf._checks import Array, Shape
 from splitpsf.localisation.spot import Spot
+from splitpsf.solvers.cma_search import cma_minimum
+from splitpsf.solvers.dense_fits import LAST_STEP, DenseFits, Estimates, Limits, standard_errors
 
 LEAST = 1e-6
 _CHUNK_VALUES = 1 << 17
-# The squared length, in standard errors, of a step that is taken on trust as the last one.
-_LAST_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +116,7 @@ class Fit(NamedTuple):
     converged: Array
 
 
-Optimiser = Callable[[Windows, Array, Array, Array, Array], tuple[Array, Array, Array, Array]]
+Optimiser = Callable[[Windows, Array, Limits], Estimates]
 
 
 def fit_windows(
@@ -125,16 +124,21 @@ def fit_windows(
 ) -> Fit:
     """Fit all windows from a start. Positions move on the ``fitted`` axes only."""
     start = np.hstack([emitters.reshape(len(emitters), -1), levels])
-    low, high = np.full((1, start.shape[1]), LEAST), np.full((1, start.shape[1]), np.inf)
-    free = np.ones(low.shape, bool)
-    lowest, highest = windows.split(low)[0], windows.split(high)[0]
-    lowest[..., 1:], highest[..., 1:] = windows.spot.limits(windows.shape)
-    windows.split(free)[0][..., 1:] = fitted
-    low[~free], high[~free] = -np.inf, np.inf
+    count, (lowest, highest) = emitters.shape[1], windows.spot.limits(windows.shape)
+
+    def row(photons: float, position: Array | bool, level: float) -> Array:
+        emitter = np.append(photons, np.broadcast_to(position, len(fitted)))
+        return np.append(np.tile(emitter, count), np.full(levels.shape[1], level))
+
+    low = row(LEAST, np.where(fitted, lowest, -np.inf), LEAST)
+    high, free = row(np.inf, np.where(fitted, highest, np.inf), np.inf), row(1, fitted, 1) > 0
+    # With no photons left, an emitter could not find its way back.
+    limits = Limits(
+        low, high, free, row(np.inf, windows.spot.half_width, np.inf), row(1, False, 0) > 0
+    )
     with np.errstate(all="ignore"):
-        start = np.clip(start, low, high)
-        best, misfit, fisher, settled = optimiser(windows, start, low[0], high[0], free[0])
-        errors = windows.split(_standard_errors(fisher, free[0]))[0]
+        best, misfit, fisher, settled = optimiser(windows, np.clip(start, low, high), limits)
+        errors = windows.split(standard_errors(fisher, free))[0]
     found, background = windows.split(best)
     inside = windows.split((best > low) & (best < high))[0] & np.isfinite(errors)
     counts, valid = windows.counts, windows.valid
@@ -145,136 +149,37 @@ def fit_windows(
     return Fit(found, errors, background, np.maximum(deviance, 0), voxels, converged)
 
 
-def _scaled(matrix: Array, free: Array, ridge: Array | float) -> tuple[Array, Array]:
-    """Return the matrix with a unit diagonal and without its held parameters, and the scales."""
-    diagonal = np.diagonal(matrix, axis1=1, axis2=2)
-    usable = free & (diagonal > 1e-200) & np.isfinite(matrix).all(axis=(1, 2)).reshape(-1, 1)
-    scales = np.where(usable, diagonal, np.inf) ** -0.5
-    unit = np.where(np.isfinite(matrix), matrix, 0) * scales[:, None] * scales[..., None]
-    np.einsum("wii->wi", unit)[:] = 1 + ridge
-    return unit, scales
+def newton(windows: Windows, start: Array, limits: Limits, *, steps: int = 60) -> Estimates:
+    """Run damped Fisher scoring in all windows at once."""
+
+    def linearise(points: Array, rows: Array) -> tuple[Array, Array, Array]:
+        return (windows if len(rows) == len(start) else windows[rows]).linearise(points)
+
+    return DenseFits(linearise, start, limits).run(steps)
 
 
-def _standard_errors(fisher: Array, free: Array) -> Array:
-    unit, scales = _scaled(fisher, free, 1e-12)
-    inflation = np.diagonal(np.linalg.inv(unit), axis1=1, axis2=2)
-    known = (scales > 0) & (inflation > 0) & (inflation < 1e9)
-    return np.where(free, np.where(known, np.sqrt(inflation) * scales, np.inf), 0)
+def evolution(windows: Windows, start: Array, limits: Limits, *, seed: int) -> Estimates:
+    """Run CMA-ES in one window at a time, to about the precision of ``newton``."""
+    runs = [_evolve(windows[i : i + 1], row, limits, seed) for i, row in enumerate(start)]
+    points, settled = map(np.array, zip(*runs))
+    misfit, _, fisher = windows.linearise(points)
+    return Estimates(points, misfit, fisher, settled)
 
 
-def _solve(matrix: Array, downhill: Array, free: Array, ridge: Array | float) -> Array:
-    unit, scales = _scaled(matrix, free, ridge)
-    return scales * np.linalg.solve(unit, (scales * downhill)[..., None])[..., 0]
+def _evolve(window: Windows, start: Array, limits: Limits, seed: int) -> tuple[Array, bool]:
+    # A start is right to about a tenth of its light, and a quarter of the half width.
+    scales = np.where(np.isfinite(limits.longest), limits.longest / 4, np.abs(start) / 10 + 0.01)
+    moves = np.diag(scales)[limits.free]
 
+    def cost(unknowns: Array) -> float:
+        inside = np.clip(point := start + unknowns @ moves, limits.low, limits.high)
+        emitters, levels = window.split(inside[None])
+        light = sum(row[0] * window.spot.image(window.shape, row[1:]) for row in emitters[0])
+        misfit = window.misfit(window.mean(np.reshape(light, (1, -1)), levels))[0]
+        return float(misfit + np.square((point - inside) / scales).sum())
 
-def _with_secant(fisher: Array, step: Array, change: Array) -> Array:
-    """Correct the curvature along the last step, which is off wherever the PSF model is."""
-    predicted = (fisher @ step[..., None])[..., 0]
-    seen, expected = np.vecdot(step, change), np.vecdot(step, predicted)
-    usable = (seen > 0.1 * expected) & (seen < 10 * expected) & (expected < 1e3)
-    correction = change[:, None] * (change / seen[:, None])[..., None]
-    correction -= predicted[:, None] * (predicted / expected[:, None])[..., None]
-    return fisher + np.where(usable[:, None, None], correction, 0)
-
-
-def newton(
-    windows: Windows, start: Array, low: Array, high: Array, free: Array, *, steps: int = 60
-) -> tuple[Array, Array, Array, Array]:
-    """Run damped Fisher scoring within bounds: return the point, misfit, matrix and success."""
-    point, active = start.copy(), np.arange(len(start))
-    misfit, downhill, fisher = windows.linearise(point)
-    curvature, damping, settled = fisher.copy(), np.zeros(len(point)), np.zeros(len(point), bool)
-    longest = np.full((1, point.shape[1]), np.inf)
-    windows.split(longest)[0][..., 1:] = windows.spot.half_width
-    for _ in range(steps):
-        here, slope, matrix = point[active], downhill[active], curvature[active]
-        movable = free & ((here > low) | (slope > 0)) & ((here < high) | (slope < 0))
-        step = _solve(matrix, slope, movable, 1e-10)
-        if (pushed := ((here <= low) & (step < 0)) | ((here >= high) & (step > 0))).any():
-            movable &= ~pushed
-            step = _solve(matrix, slope, movable, 1e-10)
-        done = np.vecdot(step, slope) < _LAST_STEP
-        # Along a flat valley even a long step gains nothing, and cannot be taken on trust.
-        last = done & (np.abs(step) < 0.1 * longest).all(axis=1)
-        point[active[last]] = np.clip(here + step, low, high)[last]
-        settled[active[done]] = True
-        if damping[active].any():
-            step = _solve(matrix, slope, movable, 1e-10 + damping[active, None])
-        going = ~done & (damping[active] < 1e6) & np.isfinite(step).all(axis=1)
-        if not going.any():
-            break
-        active, here, step = active[going], here[going], step[going]
-        step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
-        trial = np.clip(here + step, low, high)
-        # With no photons left, an emitter could not find its way back.
-        photons = windows.split(trial)[0][..., 0]
-        np.maximum(photons, 0.1 * windows.split(here)[0][..., 0], out=photons)
-        part = windows if len(active) == len(point) else windows[active]
-        value, slope, matrix = part.linearise(trial)
-        better = value <= misfit[active]
-        damping[active] = np.where(better, damping[active] / 5, 10 * damping[active] + 0.03)
-        moved = active[better]
-        curvature[moved] = _with_secant(matrix, trial - here, downhill[active] - slope)[better]
-        point[moved], misfit[moved] = trial[better], value[better]
-        downhill[moved], fisher[moved] = slope[better], matrix[better]
-    return point, misfit, fisher, settled
-
-
-class Evolution:
-    """CMA-ES, one window at a time, stopped at about the precision of ``newton``."""
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-
-    def __call__(
-        self, windows: Windows, start: Array, low: Array, high: Array, free: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        runs = [self._run(windows[i : i + 1], row, low, high, free) for i, row in enumerate(start)]
-        point, settled = map(np.array, zip(*runs))
-        misfit, _, fisher = windows.linearise(point)
-        return point, misfit, fisher, settled
-
-    def _run(
-        self, window: Windows, start: Array, low: Array, high: Array, free: Array
-    ) -> tuple[Array, bool]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            import cma
-
-        scales = 0.1 * np.abs(start) + 0.01
-        window.split(scales[None])[0][..., 1:] = 0.25 * window.spot.half_width
-
-        def place(unknowns: Array) -> Array:
-            point = start.copy()
-            point[free] += scales[free] * unknowns
-            return point
-
-        def cost(unknowns: Array) -> float:
-            point = place(unknowns)
-            inside = np.clip(point, low, high)
-            emitters, levels = window.split(inside[None])
-            light = sum(row[0] * window.spot.image(window.shape, row[1:]) for row in emitters[0])
-            misfit = window.misfit(window.mean(np.reshape(light, (1, -1)), levels))[0]
-            return float(misfit + np.square((point - inside) / scales).sum())
-
-        generator = np.random.default_rng(self.seed)
-        options = {
-            "randn": lambda *shape: generator.standard_normal(shape),
-            "seed": np.nan,
-            "verbose": -9,
-            "verb_log": 0,
-            "signals_filename": "",
-            "maxfevals": 2000 * int(free.sum()),
-        }
-        strategy = cma.CMAEvolutionStrategy(np.zeros(free.sum()), 1.0, options)
-        while not strategy.stop():
-            population = strategy.ask()
-            costs = [cost(each) for each in population]
-            strategy.tell(population, costs)
-            # The package's own test would go on for some thirty generations more.
-            if np.ptp(costs) < _LAST_STEP:
-                return np.clip(place(strategy.result.xbest), low, high), True
-        return np.clip(place(strategy.result.xbest), low, high), False
+    best, settled = cma_minimum(cost, len(moves), spread=1.0, seed=seed, tolerance=LAST_STEP)
+    return np.clip(start + best @ moves, limits.low, limits.high), settled
 
 
 def fit_single(
@@ -292,7 +197,7 @@ def fit_single(
     best = fit_windows(windows, starts[0], levels, optimiser, spot.fitted)
     for start in starts[1:] if spot.encodes_depth else ():
         other = fit_windows(windows, start, levels, optimiser, spot.fitted)
-        better = other.deviance < best.deviance - _LAST_STEP
+        better = other.deviance < best.deviance - LAST_STEP
         for kept, found in zip(best, other):
             kept[better] = found[better]
     return best

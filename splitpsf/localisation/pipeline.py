@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,10 +26,10 @@ from splitpsf._threads import serial_blas
 from splitpsf.batch import ordered_map
 from splitpsf.errors import InputError
 from splitpsf.localisation.fit import (
-    Evolution,
     Optimiser,
     Windows,
     brightest_points,
+    evolution,
     fit_single,
     fit_windows,
     newton,
@@ -37,9 +38,7 @@ from splitpsf.localisation.search import Search, table
 from splitpsf.localisation.spot import Spot
 from splitpsf.optics import PSF, Grid
 
-__all__ = ["Emitters", "fit_emitters", "localize", "localize_frames"]
-
-_BATCH_VOXELS = 1 << 18
+_BATCH_VOXELS = 1 << 18  # Enough to hide the cost of NumPy's calls, in a few megabytes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,17 +178,10 @@ def localize(
     optimiser
         ``"newton"``, or ``"cma"`` to make the last fit by CMA-ES, reproducibly for a ``seed``.
     """
-    (emitters,) = localize_frames(
-        [counts],
-        psf,
-        voxel_size,
-        threshold=threshold,
-        background=background,
-        mask=mask,
-        optimiser=optimiser,
-        seed=seed,
+    options: dict[str, Any] = {"background": background, "optimiser": optimiser, "seed": seed}
+    return next(
+        localize_frames([counts], psf, voxel_size, threshold=threshold, mask=mask, **options)
     )
-    return emitters
 
 
 def localize_frames(
@@ -262,8 +254,8 @@ def _emitters(rows: Array, spot: Spot) -> Emitters:
 
 
 def _optimiser(name: str, seed: int) -> Optimiser:
-    evolution = Evolution(whole_number("seed", seed, 0))
-    return newton if one_of("optimiser", name, ["newton", "cma"]) == "newton" else evolution
+    by_cma = partial(evolution, seed=whole_number("seed", seed, 0))
+    return newton if one_of("optimiser", name, ["newton", "cma"]) == "newton" else by_cma
 
 
 def _grid(name: str, shape: Shape, psf: PSF, voxel_size: ArrayLike) -> Grid:

@@ -13,10 +13,17 @@ from splitpsf._threads import blockwise, blockwise_sum, thread_map
 from splitpsf.calibration.free_kernels.fisher import VARIANTS, cell_starts, fisher_matrix
 from splitpsf.operators.axis_products import multiply_axis
 from splitpsf.optics.bead import Bead
+from splitpsf.solvers.fisher_scoring import fisher_scoring
 
 # A kernel is a row: log weight, then three centres and three log widths in voxels.
 CENTER, LOG_SIGMA = slice(1, 4), slice(4, 7)
-_CHUNK_VALUES = 1 << 19
+_CHUNK_VALUES = 1 << 19  # Stays in the cache.
+_CUT = 37  # In squared widths: 1e-8 of the peak, so that no product of factors is denormal.
+_ROUNDING = 1e-5  # The Fisher matrix is summed in float32; this much keeps it positive definite.
+_FIRST_DAMPING = 1e-2  # New kernels start far from their optimum.
+_LEVEL_DAMPING = 1e-3  # The mean is linear in the level, which so needs next to none.
+# In deviance for a step of one reach. They hold back a kernel that the data hardly constrain.
+_FAINT_STIFFNESS, _PRIOR = 100, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +50,8 @@ class View:
     def __init__(self, bead: Bead, share: float, emphasis: Array | float) -> None:
         missing = 3 - bead.grid.ndim
         self.shape, self.share = (1,) * missing + bead.grid.shape, share
-        size = np.array(bead.grid.voxel_size)
-        self.axes = [np.zeros(1)] * missing + [
-            x / s for x, s in zip(bead.grid.axes(bead.position), size)
-        ]
+        size, axes = np.array(bead.grid.voxel_size), bead.grid.axes(bead.position)
+        self.axes = [np.zeros(1)] * missing + [x / s for x, s in zip(axes, size)]
         self.spread = np.concatenate([np.zeros(missing), bead.spread / size**2])
         self.counts = bead.poisson.counts.astype(np.float32).ravel()
         self.background = bead.poisson.background.astype(np.float32).ravel()
@@ -59,13 +64,11 @@ class View:
         variance = (sigmas**2 + self.spread[axis])[:, None]
         offset = self.axes[axis] - centers[:, None]
         squares = offset**2 / variance
-        # Cut at 1e-8 of the peak, so that no product of factors is denormal.
-        value = np.exp(-0.5 * squares, where=squares < 37, out=np.zeros_like(squares))
+        value = np.exp(-0.5 * squares, where=squares < _CUT, out=np.zeros_like(squares))
         value /= np.sqrt(2 * np.pi * variance)
         widening = (squares - 1) * sigmas[:, None] ** 2 / variance
-        return np.stack(
-            [value, value * offset / variance, value * widening], axis=1, dtype=np.float32
-        )
+        factors = [value, value * offset / variance, value * widening]
+        return np.stack(factors, axis=1, dtype=np.float32)
 
     def all_factors(self, rows: Array) -> list[Array]:
         return [self.factors(a, rows[:, 1 + a], np.exp(rows[:, 4 + a])) for a in range(3)]
@@ -102,16 +105,13 @@ class View:
 
     def residual(self, mean: Array) -> Array:
         """Return minus the deviance's derivative in the mean."""
-        return blockwise(
-            lambda mu, n, weight: (n - mu) / mu * weight, mean, self.counts, self.weight
-        )
+        return blockwise(lambda mu, n, w: (n - mu) / mu * w, mean, self.counts, self.weight)
 
     def _strips(self, layers: int) -> list[slice]:
         height = max(1, _CHUNK_VALUES // (max(layers, self.shape[0]) * self.shape[2]))
         count = -(-self.shape[1] // height)
-        edges = np.linspace(
-            0, self.shape[1], min(count + (count > 1) * count % 2, self.shape[1]) + 1
-        ).astype(int)
+        count = min(count + (count > 1) * count % 2, self.shape[1])
+        edges = np.linspace(0, self.shape[1], count + 1).astype(int)
         return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
@@ -173,16 +173,13 @@ class KernelFit:
 
     def information(self, means: Sequence[Array]) -> Array:
         """Return the Fisher information of each voxel, summed over the views."""
-        total = sum(
-            view.weight * np.float32(view.share**2) / mean for view, mean in zip(self.views, means)
-        )
+        total = sum(v.weight * np.float32(v.share**2) / mean for v, mean in zip(self.views, means))
         return np.reshape(total, self.views[0].shape)
 
     def fisher(self, kernels: Kernels, means: Sequence[Array]) -> Array:
         """Return the approximate Fisher matrix, in the order of ``descent``."""
-        matrix = fisher_matrix(
-            self.views[0].all_factors(kernels.rows), self.information(means), self.cells
-        )
+        factors = self.views[0].all_factors(kernels.rows)
+        matrix = fisher_matrix(factors, self.information(means), self.cells)
         scale = np.append(np.repeat(np.exp(kernels.rows[:, 0]), 7), 1)
         return matrix * scale * scale[:, None]
 
@@ -190,42 +187,35 @@ class KernelFit:
         """Take up to ``steps`` steps, until two in a row gain less than ``gain``."""
         kernels = self._bounded(kernels.rows, kernels.level)
         means = self.means(kernels)
-        deviance, damping, small = self.deviance(means), 1e-2, 0
-        for _ in range(steps):
-            descent, fisher = self.descent(kernels, means), self.fisher(kernels, means)
-            for _ in range(8):
-                trial = self._step(kernels, descent, fisher, damping)
-                trial_means = self.means(trial)
-                if (fall := deviance - self.deviance(trial_means)) > 0:
-                    break
-                damping *= 6
-            else:
-                break
+        deviance, model = self.deviance(means), None
+
+        def attempt(_rows: Array, damping: Array) -> tuple[float, float]:
+            nonlocal kernels, means, deviance, model
+            descent, fisher = model = model or (
+                self.descent(kernels, means),
+                self.fisher(kernels, means),
+            )
+            trial = self._step(kernels, descent, fisher, damping[0])
             step = np.append(trial.rows - kernels.rows, trial.level - kernels.level)
-            promised = step @ (descent - fisher @ step / 2)
-            damping *= 0.3 if fall > 0.6 * promised else 1 if fall > 0.25 * promised else 2.5
-            damping = max(damping, 1e-6)
-            kernels, means, deviance = trial, trial_means, deviance - fall
-            if (small := small + 1 if fall < gain else 0) == 2:
-                break
+            if (fall := np.fmax(deviance - self.deviance(after := self.means(trial)), 0)) > 0:
+                kernels, means, deviance, model = trial, after, deviance - fall, None
+            return fall, step @ (descent - fisher @ step / 2)
+
+        fisher_scoring(attempt, steps=steps, damping=_FIRST_DAMPING, gain=gain)
         return kernels, deviance
 
     def _step(self, kernels: Kernels, descent: Array, fisher: Array, damping: float) -> Kernels:
         rows = kernels.rows
         pull = descent[:-1].reshape(rows.shape)
         held = ((rows <= self.lower) & (pull <= 0)) | ((rows >= self.upper) & (pull >= 0))
-        level_held = self.lowest_level is None or (
+        floored = self.lowest_level is None or (
             kernels.level <= self.lowest_level and descent[-1] < 0
         )
-        free = np.flatnonzero(~np.append(held, level_held))
-        reach = kernels.reach
-        own = np.repeat(fisher.diagonal()[:-1:7], 7) / reach.ravel() ** 2
-        diagonal = np.append(
-            damping * own + (0.1 + 100 * damping) / reach.ravel() ** 2,
-            1e-3 * damping * fisher[-1, -1],
-        )
+        free, reach = np.flatnonzero(~np.append(held, floored)), kernels.reach
+        own = damping * (np.repeat(fisher.diagonal()[:-1:7], 7) + _FAINT_STIFFNESS) + _PRIOR
+        diagonal = np.append(own / reach.ravel() ** 2, _LEVEL_DAMPING * damping * fisher[-1, -1])
         matrix = fisher[np.ix_(free, free)]
-        matrix[np.diag_indices_from(matrix)] += diagonal[free] + 1e-5 * matrix.diagonal()
+        matrix[np.diag_indices_from(matrix)] += diagonal[free] + _ROUNDING * matrix.diagonal()
         step = np.zeros(len(descent))
         try:
             factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)

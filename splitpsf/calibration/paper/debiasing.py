@@ -1,6 +1,7 @@
 """Refit the weights of chosen kernels with no penalty, which undoes the shrinkage of L1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -13,7 +14,12 @@ from splitpsf.optics import GaussianMixture
 from splitpsf.optics.bead import Bead
 from splitpsf.solvers.banded_quadratic import BandedQuadratic
 from splitpsf.solvers.cma_search import cma_minimum
+from splitpsf.solvers.fisher_scoring import fisher_scoring
 from splitpsf.solvers.pair_hessian import overlapping_pairs, pair_products
+
+_TINY = 1e-30  # Keeps a mean, and a kernel's information, from being zero.
+_GAIN = 1e-3  # In deviance: a step of a twentieth of a standard error.
+_OVERLAP = 1e-8  # Kernels that are less correlated count as apart.
 
 
 class _Deviance:
@@ -30,36 +36,19 @@ class _Deviance:
 
     def means(self, weights: Array) -> list[Array]:
         each = zip(self.beads, self.sums, self.scales)
-        return [
-            kernels.expand(scale * weights) + bead.poisson.background + 1e-100
-            for bead, kernels, scale in each
-        ]
+        return [k.expand(s * weights) + bead.poisson.background + _TINY for bead, k, s in each]
 
     def value(self, means: Sequence[Array]) -> float:
         return sum(bead.poisson.of_mean(mean) for bead, mean in zip(self.beads, means))
 
     def gradient(self, means: Sequence[Array]) -> Array:
         each = zip(self.beads, self.sums, self.scales, means)
-        return np.sum(
-            [
-                scale * kernels.project(bead.valid - bead.poisson.counts / mean)
-                for bead, kernels, scale, mean in each
-            ],
-            axis=0,
-        )
+        return np.sum([s * k.project(b.valid - b.poisson.counts / m) for b, k, s, m in each], 0)
 
     def fisher(self, means: Sequence[Array], pairs: Array) -> Array:
         each = zip(self.beads, self.sums, self.scales, means)
-        return (
-            np.sum(
-                [
-                    scale**2 * pair_products(kernels, bead.valid / mean, pairs)
-                    for bead, kernels, scale, mean in each
-                ],
-                axis=0,
-            )
-            + 1e-30
-        )
+        parts = [s**2 * pair_products(k, bead.valid / mean, pairs) for bead, k, s, mean in each]
+        return np.sum(parts, axis=0) + _TINY
 
     def standard_errors(self, weights: Array) -> Array:
         """Return how well each weight would be known if the others were."""
@@ -92,58 +81,39 @@ def _l_bfgs_b(deviance: _Deviance, start: Array, _seed: int) -> Array:
         means = deviance.means(scaled * unit)
         return deviance.value(means), deviance.gradient(means) * unit
 
-    bounds = scipy.optimize.Bounds(0, np.inf)
-    options = {
-        "ftol": 0.005 / max(deviance.value(deviance.means(start)), 1e4),
-        "maxcor": 30,
-        "maxiter": 1000,
-    }
-    found = scipy.optimize.minimize(
-        value_and_gradient,
-        start / unit,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        options=options,
-    )
-    return found.x * unit
+    # Its tolerance is relative to the deviance.
+    ftol = 5 * _GAIN / max(deviance.value(deviance.means(start)), 1e4)
+    options, bounds = {"ftol": ftol, "maxcor": 30, "maxiter": 1000}, scipy.optimize.Bounds(0)
+    minimise = partial(scipy.optimize.minimize, jac=True, method="L-BFGS-B", options=options)
+    return minimise(value_and_gradient, start / unit, bounds=bounds).x * unit
 
 
 def _levenberg_marquardt(deviance: _Deviance, weights: Array, _seed: int) -> Array:
-    pairs, damping = overlapping_pairs(deviance.scaled_centers, 1e-8), 1e-6
-    means = deviance.means(weights)
-    for _ in range(100):
-        entries = deviance.fisher(means, pairs) * np.where(pairs[0] == pairs[1], 1 + damping, 1)
+    pairs, means = overlapping_pairs(deviance.scaled_centers, _OVERLAP), deviance.means(weights)
+
+    def attempt(_rows: Array, damping: Array) -> tuple[float, float]:
+        nonlocal weights, means
+        entries = deviance.fisher(means, pairs) * (1 + damping * (pairs[0] == pairs[1]))
+        model = BandedQuadratic(pairs, entries, deviance.gradient(means), weights)
         try:
-            trial = BandedQuadratic(pairs, entries, deviance.gradient(means), weights).minimise(
-                exact=True
-            )
+            trial = model.minimise(exact=True)
         except np.linalg.LinAlgError:
-            damping *= 10
-            continue
-        trial_means = deviance.means(trial)
-        fall = deviance.value(means) - deviance.value(trial_means)
-        damping = max(damping / 10, 1e-7) if fall >= 0 else damping * 10
-        if fall >= 0:
-            weights, means = trial, trial_means
-        if abs(fall) < 1e-3:
-            break
+            return 0.0, 0.0
+        if (fall := deviance.value(means) - deviance.value(after := deviance.means(trial))) > 0:
+            weights, means = trial, after
+        return np.nan if abs(fall) < _GAIN else fall, -model.value(trial)
+
+    fisher_scoring(attempt, steps=100, damping=1e-6)
     return weights
 
 
 def _cma(deviance: _Deviance, start: Array, seed: int) -> Array:
     unit = deviance.standard_errors(start)
-    found = cma_minimum(
-        lambda x: deviance.value(deviance.means(np.abs(start + x * unit))),
-        len(start),
-        spread=2.0,
-        seed=seed,
-    )
-    return np.abs(start + found * unit)
+
+    def value(scaled: Array) -> float:
+        return deviance.value(deviance.means(np.abs(start + scaled * unit)))
+
+    return np.abs(start + cma_minimum(value, len(start), spread=2.0, seed=seed)[0] * unit)
 
 
-_OPTIMISERS: dict[str, Callable[[_Deviance, Array, int], Array]] = {
-    "l-bfgs-b": _l_bfgs_b,
-    "lm": _levenberg_marquardt,
-    "cma": _cma,
-}
+_OPTIMISERS = {"l-bfgs-b": _l_bfgs_b, "lm": _levenberg_marquardt, "cma": _cma}

@@ -29,7 +29,7 @@ from splitpsf.solvers.sparse_solver import SparseSolver
 DIVISOR = 3.0  # The paper's best dictionary of one size.
 NARROWEST = 0.75  # In voxels. A narrower kernel fits the samples but ripples between them.
 SELECTION_TOL = 1e-5  # Debiasing refits the weights, so only which are positive must be right.
-_PATH_STEP = 0.15  # In log penalty: each step adds about a third more kernels.
+_PATH_STEP = 0.15  # In log penalty: each step adds about a quarter more kernels.
 _USEFUL_PENALTIES = (1e-3, 0.25)  # Of λ_max. Below, weights are dense; above, next to none is left.
 
 
