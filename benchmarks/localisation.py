@@ -56,10 +56,10 @@ class Spline(PSF):
             )
         ]
 
-    def _at(self, points):
-        return np.array([self._on(point[:, None]).item() for point in points])
+    def at_points(self, points):
+        return np.array([self.on_axes(point[:, None]).item() for point in points])
 
-    def _on(self, axes, derivative=None):
+    def on_axes(self, axes, derivative=None):
         factors = self._factors(axes, derivative)
         used = [np.flatnonzero(factor.any(axis=0)) for factor in factors]
         values = self.coefficients[np.ix_(*used)]
@@ -68,7 +68,9 @@ class Spline(PSF):
         return values
 
     def with_gradient(self, axes):
-        return np.array([[self._on(grid, axis) for axis in (None, 0, 1, 2)] for grid in zip(*axes)])
+        return np.array(
+            [[self.on_axes(grid, axis) for axis in (None, 0, 1, 2)] for grid in zip(*axes)]
+        )
 
 
 def calibrate(counts):

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from splitpsf._checks import Array
 from splitpsf.camera.counts import Counts
@@ -11,6 +12,7 @@ from splitpsf.camera.counts import Counts
 _SLAB_VOXELS = 500_000
 _COARSEST_BIN = 16
 _RING = 3
+_SMOOTHING = (0.25, 0.5, 0.25)
 _AROUND = np.array([-1, 0, 1])
 
 
@@ -48,13 +50,13 @@ def find_peaks(counts: Counts) -> tuple[Peaks, float]:
     threshold = math.sqrt(2 * math.log(level.size + 1000)) + 0.7
     # Noise that is not Poisson may have longer tails.
     threshold *= 1 if counts.trusted else 1.5
-    _smooth_planes(level)
+    ndimage.correlate1d(level, _SMOOTHING, 0, level)
     found, bins, noises = [], np.ones(3, int), []
     while True:
         factors = np.array([1, *(2 if length >= 12 else 1 for length in level.shape[1:])])
         coarser = _bin(level, factors)
-        for slab in _slabs(level.shape):
-            level[slab] = _smooth(_smooth(level[slab], 1), 2)
+        for axis in (1, 2):
+            ndimage.correlate1d(level, _SMOOTHING, axis, level)
         # The variance of a smoothed, binned voxel, over that of one voxel.
         variance = 0.375 ** sum(length > 1 for length in shape) / bins.prod()
         noise = _noise(level, variance)
@@ -73,25 +75,6 @@ def find_peaks(counts: Counts) -> tuple[Peaks, float]:
 def _slabs(shape: tuple[int, ...]) -> list[slice]:
     depth = max(_SLAB_VOXELS // (shape[1] * shape[2]), 1)
     return [slice(start, start + depth) for start in range(0, shape[0], depth)]
-
-
-def _smooth(values: Array, axis: int) -> Array:
-    """Return the values filtered with (1, 2, 1) / 4 along an axis."""
-    values = np.moveaxis(values, axis, 0)
-    result = values + values
-    result[1:] += values[:-1]
-    result[:-1] += values[1:]
-    result[0] += values[0]
-    result[-1] += values[-1]
-    result *= 0.25
-    return np.moveaxis(result, 0, axis)
-
-
-def _smooth_planes(level: Array) -> None:
-    """Smooth along z in place, a few rows at a time."""
-    rows = level.swapaxes(0, 1)
-    for slab in _slabs(rows.shape):
-        rows[slab] = _smooth(rows[slab], 1)
 
 
 def _bin(level: Array, factors: Array) -> Array:
@@ -189,9 +172,7 @@ def _usual_contrast(level: Array, index: Array) -> Array:
 
 def _maxima(level: Array, index: Array) -> Array:
     """Keep the voxels that none of their 26 neighbours exceeds."""
-    last = np.subtract(level.shape, 1)
-    for move in sorted(np.ndindex(3, 3, 3), key=lambda move: -move.count(1))[1:]:
-        if len(index):
-            neighbours = np.clip(index + move - 1, 0, last)
-            index = index[level[tuple(index.T)] >= level[tuple(neighbours.T)]]
-    return index
+    around = np.clip(
+        index[:, None] + np.argwhere(np.ones((3, 3, 3))) - 1, 0, np.array(level.shape) - 1
+    )
+    return index[level[*index.T] >= level[*around.T].max(axis=0)]

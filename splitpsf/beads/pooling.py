@@ -25,9 +25,8 @@ def pool(
     if not beads:
         raise InputError("beads is empty")
     size = np.array(beads[0].grid.voxel_size)
-    if any(
-        b.grid.ndim != len(size) or not np.allclose(b.grid.voxel_size, size, 1e-3, 0) for b in beads
-    ):
+    sizes = [bead.grid.voxel_size for bead in beads]
+    if any(len(each) != len(size) or not np.allclose(each, size, 1e-3, 0) for each in sizes):
         raise InputError("all beads must have the same voxel size")
     if len(beads) == 1:
         return list(beads)
@@ -40,9 +39,7 @@ def pool(
         most = min(most, 2 ** max(int(np.sum(core < 1.6)), int(np.any(core < 2.2))))
     groups: list[Array] = [np.arange(len(beads))]
     while len(groups) < min(most, len(beads)):
-        scatter = (
-            np.array([positions[group].var(axis=0) * len(group) for group in groups]) / unit**2
-        )
+        scatter = np.array([positions[each].var(axis=0) * len(each) for each in groups]) / unit**2
         scatter[[len(group) == 1 for group in groups]] = -1
         index, axis = np.unravel_index(scatter.argmax(), scatter.shape)
         group = groups.pop(index)

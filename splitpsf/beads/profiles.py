@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from splitpsf._checks import Array
 from splitpsf.optics.bead import Bead
+from splitpsf.optics.psf import peak_ends
 
 _LOBES = 4
 _WANTED_SIGNAL_TO_NOISE = 80.0
@@ -165,17 +166,5 @@ def _crossings(offsets: Array, values: Array, near: float) -> tuple[float, float
     """Return the FWHM of the peak within ``near`` of zero, and the middle of its top."""
     top = int(np.where(np.abs(offsets) <= max(near, 0.5), values, -np.inf).argmax())
 
-    def ends(share: float) -> tuple[float, float] | None:
-        level = share * values[top]
-        low = np.flatnonzero(values < level)
-        split = low.searchsorted(top)
-        if level <= 0 or split in (0, len(low)):
-            return None
-        start, end = (
-            offsets[i] + (offsets[j] - offsets[i]) * (level - values[i]) / (values[j] - values[i])
-            for i, j in ((low[split - 1], low[split - 1] + 1), (low[split], low[split] - 1))
-        )
-        return start, end
-
-    half, upper = ends(0.5), ends(0.75)
-    return half[1] - half[0] if half else np.nan, sum(upper) / 2 if upper else offsets[top]
+    half, upper = (peak_ends(offsets, values, top, share) for share in (0.5, 0.75))
+    return half[1] - half[0], float(np.nan_to_num(upper.mean(), nan=offsets[top]))

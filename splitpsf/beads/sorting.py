@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +18,6 @@ from splitpsf.camera.counts import Counts
 from splitpsf.errors import InputError
 from splitpsf.optics.bead import Bead
 
-__all__ = ["REASONS", "Candidate", "Selection", "select_beads"]
-
 #: Why a candidate can be rejected. If several reasons hold, the first is given.
 REASONS = {
     "saturated": "saturates the detector",
@@ -30,6 +29,10 @@ REASONS = {
     "unlike": "shaped unlike the other beads",
 }
 _DIM_SHARE = 0.1
+_TIGHT = (
+    "The stack ends close to the bead's core, so the model lacks the PSF's halo and the "
+    "background is uncertain. Record or crop a larger volume."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,57 +126,55 @@ def select_beads(
     if not used:
         raise InputError(_all_rejected(faults, keep))
 
-    bright = [
-        [spot for spot, found, at in zip(spots, faults, homes) if at == home and "dim" not in found]
-        for home in range(len(fields))
-    ]
-    reach = footprint.reach([spots[index] for index in used], bright, lateral)
     photons = np.array([core_photons(spot, fwhm) for spot in spots])
-    windows = {}
-    for index in used:
-        spot = spots[index]
-        whole = lateral is None and bright[homes[index]] == [spot] and fits_whole(spot)
-        box = spot.box(spot.shape if whole else reach)
-        # Single precision halves the memory of a field's many windows.
-        counts = spot.counts.photons(box[-ndim:], np.float32 if len(used) > 1 else np.float64)
-        others = [other for other in fields[homes[index]] if other is not spot]
-        mask, background = footprint.survey(spot, others, box, counts[(None,) * (3 - ndim)])
-        origin = np.array([part.start for part in box])
-        windows[index] = (
-            tuple(origin[-ndim:].tolist()),
-            Bead.from_counts(
-                counts,
-                size[-ndim:],
-                position=((spot.center - origin) * size)[-ndim:],
-                photons=photons[index],
-                background=background,
-                mask=mask.reshape(counts.shape),
-                diameter=diameter,
-            ),
-        )
+    bright = [spot for spot, found in zip(spots, faults) if "dim" not in found]
+    chosen = {spots[index]: photons[index] for index in used}
+    windows = _windows(chosen, fields, bright, footprint, lateral, size, diameter)
     scale = _window_over_core([bead for _, bead in windows.values()])
-
     candidates, beads = [], []
-    for index, spot in enumerate(spots):
+    for spot, home, light, reason in zip(spots, homes, (scale * photons).tolist(), reasons):
         start, background, widths = None, spot.background, (spot.fwhm * size)[-ndim:]
-        light = float(scale * photons[index])
-        if index in windows:
-            start, bead = windows[index]
+        if spot in windows:
+            start, bead = windows[spot]
             background, widths = bead.background, measure_fwhm(bead)
             beads.append(replace(bead, photons=light))
         position = (spot.center * size)[-ndim:]
-        candidates.append(
-            Candidate(homes[index], position, start, light, background, widths, reasons[index])
-        )
+        candidates.append(Candidate(home, position, start, light, background, widths, reason))
     measured = np.ma.masked_invalid([candidates[index].fwhm for index in used])
     median = np.ma.median(measured, axis=0).filled(np.nan)
     notes += _warnings([faults[index] for index in used], len(spots), median / size[-ndim:])
-    if all(_is_tight(spots[index], fwhm) for index in used):
-        notes.append(
-            "The stack ends close to the bead's core, so the model lacks the PSF's halo and "
-            "the background is uncertain. Record or crop a larger volume."
-        )
+    notes += [_TIGHT] * all(_is_tight(spot, fwhm) for spot in chosen)
     return Selection(tuple(candidates), tuple(beads), median, tuple(notes))
+
+
+def _windows(
+    used: dict[Spot, float],
+    fields: list[list[Spot]],
+    bright: list[Spot],
+    footprint: Footprint,
+    lateral: Array | None,
+    size: Array,
+    diameter: float,
+) -> dict[Spot, tuple[tuple[int, ...], Bead]]:
+    """Cut out each used spot, given its photons. Return its window's first voxel, and its bead."""
+    rivals = [[spot for spot in field if spot in bright] for field in fields]
+    reach, windows = footprint.reach(list(used), rivals, lateral), {}
+    for spot, photons in used.items():
+        ndim, whole = (
+            spot.counts.grey.ndim,
+            lateral is None and [spot] in rivals and fits_whole(spot),
+        )
+        box = spot.box(spot.shape if whole else reach)
+        # Single precision halves the memory of a field's many windows.
+        counts = spot.counts.photons(box[-ndim:], np.float32 if len(used) > 1 else np.float64)
+        others = [each for field in fields if spot in field for each in field if each is not spot]
+        mask, level = footprint.survey(spot, others, box, counts[(None,) * (3 - ndim)])
+        origin = np.array([part.start for part in box])
+        place = ((spot.center - origin) * size)[-ndim:]
+        make = partial(Bead.from_counts, mask=mask.reshape(counts.shape), diameter=diameter)
+        bead = make(counts, size[-ndim:], position=place, photons=photons, background=level)
+        windows[spot] = tuple(origin[-ndim:].tolist()), bead
+    return windows
 
 
 def _voxel_size(stacks: Sequence[Counts], voxel_size: ArrayLike) -> Array:

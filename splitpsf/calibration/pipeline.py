@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -175,25 +175,18 @@ def calibrate(
     beads, free = list(selection.beads), background is None
     if background is not None:
         homes = (counts[each.stack] for each in selection.candidates if each.reason is None)
-        levels = [max(background + home.read_variance, _LEAST_BACKGROUND) for home in homes]
+        levels = [max(home.noise.level(background), _LEAST_BACKGROUND) for home in homes]
         notes += _check_background(beads, levels, method)
         beads = [bead.with_background(level) for bead, level in zip(beads, levels)]
 
+    options: dict[str, Any] = {"kernels": kernels, "penalty": penalty, "progress": progress}
     if method == "paper":
         progress("fitting a Gaussian", 0.0)
         gaussian = _single_gaussian(beads, selection.fwhm, free)
-        fit = paper_method(
-            gaussian.beads,
-            Gaussian(gaussian.psf.sigmas[0]),
-            kernels=kernels,
-            penalty=penalty,
-            fit_background=free,
-            progress=progress,
-        )
+        single = Gaussian(gaussian.psf.sigmas[0])
+        fit = paper_method(gaussian.beads, single, fit_background=free, **options)
     else:
-        fit = refine(
-            beads, kernels=kernels, penalty=penalty, fit_background=free, progress=progress
-        )
+        fit = refine(beads, fit_background=free, **options)
         # On the mixture's backgrounds, so that the two differ in nothing but the PSF.
         progress("fitting a Gaussian", 0.9)
         gaussian = _single_gaussian(fit.beads, selection.fwhm, free)
@@ -281,14 +274,12 @@ def _as_fitted(
     scale = float(np.median([bead.photons / each.photons for each, bead in fitted.items()]))
 
     def updated(each: Candidate) -> Candidate:
-        added = counts[each.stack].read_variance
-        if each.origin is None:
-            return replace(each, photons=scale * each.photons, background=each.background - added)
-        bead = fitted[each]
-        position = np.multiply(each.origin, bead.grid.voxel_size) + bead.position
-        return replace(
-            each, position=position, photons=bead.photons, background=bead.background - added
-        )
+        photons, position, level = scale * each.photons, each.position, each.background
+        if each.origin is not None:
+            photons, level = (bead := fitted[each]).photons, bead.background
+            position = np.multiply(each.origin, bead.grid.voxel_size) + bead.position
+        background = counts[each.stack].noise.photons(level)
+        return replace(each, position=position, photons=photons, background=background)
 
     return tuple(map(updated, candidates))
 

@@ -9,13 +9,20 @@ import numpy as np
 from scipy import special
 
 from splitpsf._checks import Array
-from splitpsf.camera.transfer import Levels
+from splitpsf.camera.transfer import SIGNIFICANT, Levels
 from splitpsf.optics.camera import Camera
 
 # The neighbours of a bead's brightest voxel hold more than this share of its height: 0.27 for an
 # Airy disc and 0.29 for a Gaussian, when the FWHM is 1.5 voxels.
 _SHARPEST = 0.2
-_PROJECTED_PLANES = 16
+# Standard deviations. Noise reaches none in a billion voxels but the first, which only nominates.
+_SUSPECT, _HOT, _DEAD = 5, 6.5, 8
+_NEAR_VARIANCE = 0.4  # That of the median of four neighbours, over one voxel's.
+_RING_CREST = 0.3  # A barely sampled ring's crest has at least this share of its height nearby.
+_PLANES = 16  # Projected to find stuck pixels, which stand out in at least `_MOST` of them.
+_MOST, _TRIMMED_VARIANCE = 0.8, 1.3  # The mean of the middle half is this much noisier than all's.
+_BLANK_GAP = 2.5  # In steps of the grey values: Poisson counts leave no such gap.
+_CHANCE_AT_CEILING, _CHANCE = 0.1, 1e-3  # Ties at the top that are rarer than this are saturation.
 _CHUNK = 100_000
 
 
@@ -40,13 +47,16 @@ class Outliers:
         root, root_near, root_base = np.sqrt(np.maximum([value, near, base], 0) + 0.375)
         height = 2 * (root - root_near) * np.sqrt(self.averaged)
         least = base + _SHARPEST * (value - base)
-        noise = np.sqrt((0.4 * np.maximum(least, 1) + _SHARPEST**2 * root**2) / self.averaged)
-        hot = (height > 6.5) & (least - near > 3 * noise)
+        noise = np.sqrt(
+            (_NEAR_VARIANCE * np.maximum(least, 1) + _SHARPEST**2 * root**2) / self.averaged
+        )
+        hot = (height > _HOT) & (least - near > SIGNIFICANT * noise)
         # Rings have dark gaps, but none is darker than the background.
-        dead = value < -8 * root_base - 8
+        dead = value < -_DEAD * (root_base + 1)
         if self.averaged > 1:
             depth = 2 * (root_base - root) * np.sqrt(self.averaged)
-            dead |= (depth > 8) & (value < np.minimum(base / 5, camera.to_photons(background) / 2))
+            dark = value < np.minimum(_SHARPEST * base, camera.to_photons(background) / 2)
+            dead |= dark & (depth > _DEAD)
         return tuple(axis[hot | dead] for axis in self.index)
 
 
@@ -55,17 +65,15 @@ def find_spikes(stack: Array, noise: float) -> Outliers:
     found = []
     planes = max(1, 2**18 // stack[0].size)
     for start in range(0, len(stack), planes):
-        z, y, x = _standing_out(stack[start : start + planes], 5 * noise)
+        z, y, x = _standing_out(stack[start : start + planes], _SUSPECT * noise)
         for first in range(0, max(z.size, 1), _CHUNK):
             part = slice(first, first + _CHUNK)
             index = (z[part] + start, y[part], x[part])
             value, near, base = _surroundings(stack, index)
-            if len(stack) > 1:
-                # A bead that is undersampled laterally still shows in the adjacent planes.
-                axial = np.fmax(*(_shifted(stack, index, (step, 0, 0)) for step in (-1, 1)))
-                continues = axial - base > _SHARPEST * (value - base) + 3 * noise
-            else:
-                continues = np.zeros(value.shape, bool)
+            # A bead that is undersampled laterally still shows in the adjacent planes.
+            axial = np.fmax(*(_shifted(stack, index, (step, 0, 0)) for step in (-1, 1)))
+            continues = axial - base > _SHARPEST * (value - base) + SIGNIFICANT * noise
+            continues &= len(stack) > 1
             keep = np.where(value > near, ~continues & (value - near > 3 * (near - base)), True)
             found.append([column[keep] for column in (*index, value, near, base)])
     z, y, x, value, near, base = (np.concatenate(column) for column in zip(*found))
@@ -74,7 +82,7 @@ def find_spikes(stack: Array, noise: float) -> Outliers:
 
 def find_stuck_pixels(stack: Array, noise: float) -> Outliers:
     """Return the pixels, indexed by y and x, that stand out in most planes."""
-    count = min(len(stack), _PROJECTED_PLANES)
+    count = min(len(stack), _PLANES)
     planes = np.linspace(0, len(stack) - 1, count).round().astype(int)
     typical = np.empty((1, *stack.shape[1:]))
     # The mean of the middle half drops beads and cosmic rays, and is finer than a median.
@@ -82,14 +90,14 @@ def find_stuck_pixels(stack: Array, noise: float) -> Outliers:
     for start in range(0, stack.shape[1], 64):
         rows = np.sort(stack[planes, start : start + 64], axis=0)
         typical[0, start : start + 64] = rows[trim : count - trim].mean(axis=0, dtype=float)
-    averaged = max(count / 1.3, 1)
-    index = _standing_out(typical, 5 * noise / np.sqrt(averaged))
+    averaged = max(count / _TRIMMED_VARIANCE, 1)
+    index = _standing_out(typical, _SUSPECT * noise / np.sqrt(averaged))
     if count > 2:
         # Rings that move with focus can pile up in a projection, but are not there plane by plane.
         columns = tuple(np.broadcast_arrays(planes[:, np.newaxis], *index[1:]))
         value, near, base = _surroundings(stack, columns)
-        bright = (near < base + _SHARPEST * (value - base)).mean(axis=0) > 0.8
-        dark = (value < 0.5 * (near + value.min(axis=0))).mean(axis=0) > 0.8
+        bright = (near < base + _SHARPEST * (value - base)).mean(axis=0) > _MOST
+        dark = (value < 0.5 * (near + value.min(axis=0))).mean(axis=0) > _MOST
         # The gap between two rings goes on, whereas a dead pixel is darker than all around it.
         around = [(0, y, x) for y in range(-2, 3) for x in range(-2, 3)]
         patch = [_shifted(typical, index, shift) for shift in around]
@@ -134,8 +142,8 @@ def _surroundings(stack: Array, index: tuple[Array, ...]) -> tuple[Array, Array,
     )
     near = np.median(inner, axis=0)
     base = np.minimum(np.median(outer, axis=0), near)
-    # The crest of a barely sampled ring is as sharp as a defect, but has its like nearby.
-    return stack[index].astype(float), np.maximum(near, base + 0.3 * (outer[-2] - base)), base
+    crest = base + _RING_CREST * (outer[-2] - base)
+    return stack[index].astype(float), np.maximum(near, crest), base
 
 
 def blank_level(sample: Array) -> float | None:
@@ -145,11 +153,10 @@ def blank_level(sample: Array) -> float | None:
     rest = values[values > lowest]
     if rest.size < 0.2 * values.size or values.size - rest.size < 2:
         return None
-    distinct = np.unique(rest)
-    if distinct.size < 4:
+    if (distinct := np.unique(rest)).size < 4:
         return None
     first, quartile = distinct[0], np.quantile(rest, 0.25)
-    far = first - lowest > max(quartile - first, 2.5 * np.diff(distinct[:4]).max())
+    far = first - lowest > max(quartile - first, _BLANK_GAP * np.diff(distinct[:4]).max())
     return float(lowest) if far else None
 
 
@@ -157,11 +164,8 @@ def saturation_level(
     stack: Array, valid: Array, levels: Levels, *, significant_bits: int | None = None
 ) -> tuple[np.generic, int] | None:
     """Return the top valid grey value and its number of voxels, if they pile up there."""
-    tops = [
-        (plane.max() if mask.all() else plane[mask].max(), z)
-        for z, (plane, mask) in enumerate(zip(stack, valid))
-        if mask.any()
-    ]
+    planes = (plane if mask.all() else plane[mask] for plane, mask in zip(stack, valid))
+    tops = [(values.max(), z) for z, values in enumerate(planes) if values.size]
     top = max(tops)[0]
     window = max(0.2 * (float(top) - levels.median), 3.5 * levels.step)
     piled = below = 0
@@ -178,4 +182,5 @@ def saturation_level(
     # Were the values spread evenly over the window, this many would tie with the top by chance.
     ties = (below + 1) * levels.step / window if window else 0.0
     chance = special.gammainc(piled - 1, ties)
-    return (top, piled) if chance < (0.1 if float(top) in ceilings else 1e-3) else None
+    rare = _CHANCE_AT_CEILING if float(top) in ceilings else _CHANCE
+    return (top, piled) if chance < rare else None

@@ -3,23 +3,24 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from splitpsf._checks import Array
+from splitpsf.camera.choice import NoiseModel
 from splitpsf.camera.counts import to_counts
+from splitpsf.camera.inspection import SAMPLE_VOXELS
 from splitpsf.errors import InputError
 from splitpsf.optics import Camera
-
-_SAMPLE_VOXELS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class FrameCounts:
-    """Frames as masked arrays of photons, each raised by ``read_variance`` as in ``Counts``."""
+    """Frames as masked arrays of counts, and their noise model."""
 
     frames: Iterator[Array]
-    read_variance: float
+    noise: NoiseModel
     notes: tuple[str, ...]
 
 
@@ -38,19 +39,15 @@ def frame_counts(
     stream, first = iter(frames), []
     for frame in stream:
         first.append(frame)
-        if len(first) * frame.size >= _SAMPLE_VOXELS:
+        if len(first) * frame.size >= SAMPLE_VOXELS:
             break
     if not first:
         raise InputError("frames is empty")
-    sample = np.concatenate(
-        [frame.reshape(-1, *np.atleast_2d(frame).shape[-2:]) for frame in first]
-    )
-    counts = to_counts(sample, offset=offset, gain=gain, significant_bits=significant_bits)
-    notes = counts.notes
+    sample = np.concatenate([each.reshape(-1, *np.atleast_2d(each).shape[-2:]) for each in first])
+    estimate = partial(to_counts, sample, significant_bits=significant_bits)
+    notes = (counts := estimate(offset=offset, gain=gain)).notes
     if not counts.trusted and fallback is not None and offset is None and gain is None:
-        counts = to_counts(
-            sample, offset=fallback.offset, gain=fallback.gain, significant_bits=significant_bits
-        )
+        counts = estimate(offset=fallback.offset, gain=fallback.gain)
         notes = (
             "The noise does not reveal the camera, so that of the PSF's calibration is used "
             f"(offset {fallback.offset:.5g}, gain {fallback.gain:.3g}). Give --offset and --gain "
@@ -60,15 +57,11 @@ def frame_counts(
     ceiling = sample[counts.saturated].min() if counts.saturated.any() else np.inf
     if sample.dtype.kind in "iu":
         ceiling = min(ceiling, np.iinfo(sample.dtype).max)
-    defective = (
-        np.mean(~counts.valid & ~counts.saturated, axis=0).reshape(first[0].shape[-2:]) > 0.5
-    )
+    share = np.mean(~counts.valid & ~counts.saturated, axis=0).reshape(first[0].shape[-2:])
 
     def convert(frame: Array) -> Array:
-        photons = counts.camera.to_photons(frame) + counts.read_variance
-        ignored = defective | ~np.isfinite(photons) | (frame >= ceiling)
-        return np.ma.masked_array(
-            np.where(np.isfinite(photons), np.maximum(photons, 0), 0), ignored
-        )
+        known = np.isfinite(photons := counts.noise.counts(frame))
+        ignored = (share > 0.5) | ~known | (frame >= ceiling)
+        return np.ma.masked_array(np.where(known, np.maximum(photons, 0), 0), ignored)
 
-    return FrameCounts(map(convert, itertools.chain(first, stream)), counts.read_variance, notes)
+    return FrameCounts(map(convert, itertools.chain(first, stream)), counts.noise, notes)

@@ -23,10 +23,20 @@ _ORDERS = (1, 2, 4, 8)
 # Real cameras stray from the line. Allowing for the least of these shares that explains the
 # scatter keeps the many dim voxels from deciding the slope alone.
 _NONLINEARITIES = (0.005, 0.01, 0.02, 0.04, 0.08)
-_TOLERATED_LEAK = 0.04
-# The scale given to data without measurable noise: that of a good bead stack.
-_NOMINAL_PEAK = 10_000
-_NOMINAL_BACKGROUND = 100
+_TOLERATED_LEAK = 0.04  # The share of a variance that may be signal; it biases the gain as much.
+# What a higher order leaves of a bead two voxels wide, on each axis: at first, and later.
+_FIRST_DECAY, _DECAY = 0.35, 0.38
+_NOMINAL_PEAK, _NOMINAL_BACKGROUND = 10_000, 100  # A good stack's photons, for data without noise.
+SIGNIFICANT = 3.0  # Standard errors, in every test of the camera.
+_HUBER = 2.5  # In standard errors: gentle enough for the skew of a variance from few voxels.
+_FEWEST = 12  # Voxels, or differences, that measure a variance to 40%.
+_ROUNDING = 0.15  # In squared steps: rounding's variance of 1/12, with a margin.
+# Shares: of a class that may be clipped before its variance is low, of all voxels that make a
+# pile, and the excess over the next value and over white noise that Poisson counts never show.
+_CLIPPED, _PILE, _EXCESS = 0.05, 0.02, 1.3
+_STRAY = 0.03  # The share by which a linear camera's variance may miss its line.
+_SMOOTHED = 3  # Fine and coarse variance differ by this factor only if the stack was filtered.
+_WIDE = 8000  # Voxels: a background of 20 on each side, in which rings do not dominate.
 
 
 @dataclass(frozen=True)
@@ -58,6 +68,10 @@ class Transfer:
     correlated: bool
     coarse_variance: float
 
+    @property
+    def measured(self) -> bool:
+        return self.slope > SIGNIFICANT * self.slope_error
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -72,6 +86,11 @@ class Noise:
     line: Transfer | None = None
     fault: str = ""
     smooth: bool = False
+
+    @property
+    def variance(self) -> float:
+        """That of the background, in grey values."""
+        return self.camera.gain * (self.background - self.camera.offset)
 
 
 @dataclass(frozen=True)
@@ -108,63 +127,67 @@ def describe_noise(sample: Array, levels: Levels) -> Noise:
     low, high = float(values.min()), float(values.max())
     thinned = values[:: values.size // 200_000 + 1]
     nominal = (high - low or levels.step or 1.0) / _NOMINAL_PEAK
-    line = _measure(sample, levels)
-    if line is None:
-        camera = Camera(low - _NOMINAL_BACKGROUND * nominal, nominal)
-        return Noise(camera, levels.median, thinned, None, "has too few voxels to show its noise")
-
+    noiseless = Camera(low - _NOMINAL_BACKGROUND * nominal, nominal)
+    if (line := _measure(sample, levels)) is None:
+        return Noise(
+            noiseless, levels.median, thinned, None, "has too few voxels to show its noise"
+        )
     # An unmeasurable slope is below its error; the noise bounds the gain as well.
     slope = max(line.slope, min(line.slope_error, line.variance**0.5 / 3))
-    rounding_only = line.variance < 0.15 * levels.step**2 and line.slope < 0.12 * levels.step
-    measured = line.slope > 3 * line.slope_error
-    rounding_only |= line.variance < 0.01 * levels.step**2 and not measured
-    if line.correlated or rounding_only or slope < 1e-4 * nominal:
+    if line.correlated or _is_only_rounded(line, levels.step) or slope < nominal / _NOMINAL_PEAK:
         # Smoothing scales the whole line down, at fine scales far more than at coarse ones.
         gain = line.coarse_variance**0.5 / 3
-        if line.variance and measured:
+        if line.variance and line.measured:
             gain = line.slope * line.coarse_variance / line.variance
         if gain < nominal / 10:
-            camera = Camera(low - _NOMINAL_BACKGROUND * nominal, nominal)
-            return Noise(camera, levels.median, thinned, None, "shows next to no noise", True)
+            return Noise(noiseless, levels.median, thinned, None, "shows next to no noise", True)
         camera = Camera(min(line.mean - line.coarse_variance / gain, low - gain), gain)
         fault = "lacks a camera's noise: it was smoothed, resampled or computed"
         return Noise(camera, line.mean, thinned, None, fault, True)
-
     if _is_clipped(values, line, levels.step):
         upper = _measure(sample, levels, floor=low)
-        if upper is None or upper.slope < 3 * upper.slope_error:
-            upper = replace(line, slope=slope)
+        upper = upper if upper and upper.measured else replace(line, slope=slope)
         zero = min(fit.mean - fit.variance / upper.slope for fit in (line, upper))
         fault = f"is clipped from below: {np.mean(values == low):.0%} of its voxels are {low:g}"
         return Noise(Camera(min(zero, low), upper.slope), line.mean, thinned, None, fault)
-
-    # Photon counts have a lattice of one photon, which starts at 0 or, once shifted, at the
-    # lowest value.
-    tolerance = min(3 * line.slope_error + 0.03 * levels.step, slope / 2 if measured else np.inf)
-    if levels.step and abs(line.slope - levels.step) < tolerance:
-        for zero in (0.0, low):
-            misfit = abs(line.variance - levels.step * (line.mean - zero))
-            if zero <= low and misfit < 4 * line.variance_error + 0.01 * line.variance:
-                # The match could be chance if the slope says next to nothing.
-                error = line.slope_error if line.slope_error > 0.25 * levels.step else 0.0
-                line = replace(line, slope=levels.step, slope_error=error)
-                return Noise(Camera(zero, levels.step), line.mean, thinned, line)
-    fault = "" if measured else "has too little contrast to show its gain"
+    if (start := _lattice_start(line, levels.step, low)) is not None:
+        # The match could be chance if the slope says next to nothing.
+        error = line.slope_error * (line.slope_error > levels.step / 4)
+        line = replace(line, slope=levels.step, slope_error=error)
+        return Noise(Camera(start, levels.step), line.mean, thinned, line)
+    fault = "" if line.measured else "has too little contrast to show its gain"
     return Noise(Camera(line.mean - line.variance / slope, slope), line.mean, thinned, line, fault)
+
+
+def _is_only_rounded(line: Transfer, step: float) -> bool:
+    flat = line.variance < _ROUNDING * step**2 and line.slope < 0.8 * _ROUNDING * step
+    return flat or (line.variance < (step / 10) ** 2 and not line.measured)
+
+
+def _lattice_start(line: Transfer, step: float, low: float) -> float | None:
+    """Return the zero of photon counts, whose step is one photon: 0 or, if shifted, the lowest."""
+    tolerance = SIGNIFICANT * line.slope_error + _STRAY * step
+    if step and abs(line.slope - step) < min(
+        tolerance, line.slope / 2 if line.measured else np.inf
+    ):
+        for zero in (0.0, low):
+            misfit = abs(line.variance - step * (line.mean - zero))
+            if zero <= low and misfit < 4 * line.variance_error + _STRAY / 3 * line.variance:
+                return zero
+    return None
 
 
 def _is_clipped(values: Array, line: Transfer, step: float) -> bool:
     """Tell a pile-up at the lowest value from the voxels that caught no photon."""
     low = values.min()
     following = values[values > low].min(initial=values.max())
-    piled = np.count_nonzero(values == low)
-    if piled < max(0.02 * values.size, 1.3 * np.count_nonzero(values == following), 10):
+    if np.sum(values == low) < max(_PILE * values.size, _EXCESS * np.sum(values == following), 10):
         return False
     # Without read noise, the next value is one photon up and the mean sets the variance.
     photon = following - low
     implied = line.variance / max(line.mean - low, 1e-12 * step)
-    tolerance = 0.1 * photon + 3 * line.variance_error / line.variance * photon
-    return bool(abs(implied - photon) > tolerance + (0.5 if photon > 1.5 * step else 0) * step)
+    tolerance = (0.1 + SIGNIFICANT * line.variance_error / line.variance) * photon
+    return bool(abs(implied - photon) > tolerance + (photon > 1.5 * step) * step / 2)
 
 
 def _measure(sample: Array, levels: Levels, *, floor: float | None = None) -> Transfer | None:
@@ -180,27 +203,27 @@ def _measure(sample: Array, levels: Levels, *, floor: float | None = None) -> Tr
     voxels = table.voxels[0].copy()
     if floor is not None:
         clipped = np.bincount(classes.ravel(), (sample <= floor).ravel(), voxels.size)
-        voxels[clipped > 0.05 * voxels] = 0
+        voxels[clipped > _CLIPPED * voxels] = 0
     background = int(voxels.argmax())
-    if voxels[background] < 12:
+    if voxels[background] < _FEWEST:
         return None
 
-    mean, variance, variance_error, slope, slope_error = _fit_line(
-        table, background, voxels > 0, sum(length > 2 for length in sample.shape[1:])
-    )
+    ndim = sum(length > 2 for length in sample.shape[1:])
+    mean, variance, variance_error, slope, error = _fit_line(table, background, voxels > 0, ndim)
     coarse = max(_coarse_variance(scaled, classes == background), variance)
     # Rounding and median filters lay a white floor over smoothed noise, which only the coarse
     # scale sees past. That scale also sees rings, so it counts only on a wide, flat background.
     flat = np.ptp(np.nanquantile(scaled, [0.16, 0.84])) < 3.5 * np.sqrt(coarse)
-    flat &= scaled.size > 8000
+    flat &= scaled.size > _WIDE
     rounded = variance < (0.5 * levels.step / levels.noise) ** 2
+    drops = coarse > _SMOOTHED * variance
     return Transfer(
         mean=levels.median + levels.noise * mean,
         variance=levels.noise**2 * variance,
         variance_error=levels.noise**2 * variance_error,
         slope=levels.noise * slope,
-        slope_error=levels.noise * slope_error,
-        correlated=_is_coloured(table, background) or ((rounded or flat) and coarse > 3 * variance),
+        slope_error=levels.noise * error,
+        correlated=_is_coloured(table, background) or ((rounded or flat) and drops),
         coarse_variance=levels.noise**2 * coarse,
     )
 
@@ -272,8 +295,7 @@ def _clean_orders(table: _Table, expected: Array, ndim: int) -> Array:
     excess = np.maximum(table.variance / np.maximum(expected, 1e-30) - 1, 1e-9)
     chosen = np.full(excess.shape[1], -1)
     for row in range(len(_ORDERS), 0, -1):
-        # What doubling the order leaves of a bead two voxels wide, or of this one if smoother.
-        decay = np.full(chosen.shape, 0.38**ndim if row > 1 else 0.35 ** (ndim - 1))
+        decay = np.full(chosen.shape, _DECAY**ndim if row > 1 else _FIRST_DECAY ** (ndim - 1))
         if row > 2:
             decay = np.minimum(decay, 3 * excess[row - 1] / excess[row - 2])
         clean = (excess[row - 1] * decay < _TOLERATED_LEAK) & (table.voxels[row] > 0)
@@ -310,12 +332,11 @@ def _fit_line(
                 expected = np.maximum(variance + max(slope, 0) * run, 0.3 * variance + 1e-12)
                 scatter = 2 * (expected**2 + slope**2 * table.spread[pick]) / table.freedom[pick]
                 scatter += (nonlinearity * expected) ** 2
-                # Huber's weights, gentle enough for the skew of a variance from few voxels.
                 misfit = np.abs(rise - slope * run) / np.sqrt(scatter)
-                weights = 1 / (scatter * np.maximum(misfit / 2.5, 1))
+                weights = 1 / (scatter * np.maximum(misfit / _HUBER, 1))
                 information = np.sum(weights * run**2)
                 slope = np.sum(weights * run * rise) / information
-            if np.mean(np.minimum(misfit, 3) ** 2) < 1 + 2 / np.sqrt(run.size):
+            if np.mean(np.minimum(misfit, SIGNIFICANT) ** 2) < 1 + 2 / np.sqrt(run.size):
                 break
         anchor = variance_error * np.sum(weights * run) / information
         error = np.sqrt(1 / information + anchor**2)
@@ -328,11 +349,8 @@ def _is_coloured(table: _Table, background: int) -> bool:
     top = int((freedom >= 20).sum()) - 1
     if top < 2:
         return False
-    margin = 1 + 3 * np.sqrt(2 / freedom[top])
-    return bool(
-        variance[0] > 1.3 * margin * variance[top]
-        and variance[top - 1] > 1.03 * margin * variance[top]
-    )
+    white = variance[top] * (1 + SIGNIFICANT * np.sqrt(2 / freedom[top]))
+    return bool(variance[0] > _EXCESS * white and variance[top - 1] > (1 + _STRAY) * white)
 
 
 def _coarse_variance(scaled: Array, dim: Array, lag: int = 4) -> float:

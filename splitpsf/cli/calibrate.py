@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Context, Option
 
@@ -13,7 +13,8 @@ from splitpsf.cli.inputs import about, check_files, read_bead_stacks, stated_opt
 from splitpsf.report import CALIBRATION_FILES
 
 if TYPE_CHECKING:
-    from splitpsf.problems import Calibration
+    from splitpsf.calibration.pipeline import Calibration
+    from splitpsf.io import Stack
 
 
 def calibrate(
@@ -42,7 +43,7 @@ def calibrate(
     refractive_index: options.Index = None,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
-    seed: options.Seed = 0,
+    seed: options.IdleSeed = 0,
     quiet: options.Quiet = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -51,7 +52,6 @@ def calibrate(
     stacks, size, notes = read_bead_stacks(
         paths, channel=channel, time=time, series=series, voxel_size=voxel_size
     )
-    from splitpsf import problems
     from splitpsf.batch import open_executor
 
     optics = stated_optics(stacks[0].info, wavelength, numerical_aperture, refractive_index)
@@ -60,23 +60,8 @@ def calibrate(
         progress_bar(not quiet) as progress,
     ):
         with about(*paths):
-            result = problems.calibrate(
-                [stack.data for stack in stacks],
-                size,
-                method=method,
-                kernels=kernels,
-                penalty=penalty,
-                offset=offset,
-                gain=gain,
-                background=background,
-                bead_diameter=bead_diameter,
-                window=window,
-                keep=keep or (),
-                significant_bits=stacks[0].info.significant_bits,
-                z_assumed=any(stack.info.z_assumed for stack in stacks),
-                executor=executor,
-                progress=progress,
-            )
+            settings = {"method": method, "penalty": penalty, "progress": progress}
+            result = calibrated(stacks, size, context.params, executor=executor, **settings)
         doubts = [] if optics is None else optics.contradictions(result.fwhm)
         result = result.with_notes(*doubts, *notes, *result.notes)
         progress("writing the report", 0.95)
@@ -84,15 +69,22 @@ def calibrate(
 
         names = [path.resolve().name for path in paths]
         names = names if len(set(names)) == len(names) else list(map(str, paths))
-        save_calibration(
-            output,
-            result,
-            names=names,
-            optics=optics,
-            command=command_line(context.obj),
-            overwrite=overwrite,
-        )
+        about_run: dict[str, Any] = {"optics": optics, "command": command_line(context.obj)}
+        save_calibration(output, result, names=names, overwrite=overwrite, **about_run)
     summarise(result, output, quiet=quiet)
+
+
+def calibrated(
+    stacks: list["Stack"], size: options.Triple, flags: dict[str, Any], **settings: Any
+) -> "Calibration":
+    """Calibrate with the flags that this command and ``tradeoff`` share."""
+    from splitpsf.calibration.pipeline import calibrate
+
+    shared = "kernels", "offset", "gain", "background", "bead_diameter", "window", "keep"
+    settings |= {name: flags[name] for name in shared if flags[name] is not None}
+    bits, assumed = stacks[0].info.significant_bits, any(each.info.z_assumed for each in stacks)
+    arrays = [stack.data for stack in stacks]
+    return calibrate(arrays, size, significant_bits=bits, z_assumed=assumed, **settings)
 
 
 def summarise(result: "Calibration", folder: Path, *, quiet: bool) -> None:

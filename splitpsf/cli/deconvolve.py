@@ -33,14 +33,15 @@ def deconvolve(
     series: options.Series = None,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
-    seed: options.Seed = 0,
+    seed: options.IdleSeed = 0,
     quiet: options.Quiet = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Deconvolve an image, and write the photons of its sources as a float32 TIFF."""
     check_files([output], [path, psf], overwrite=overwrite)
-    from splitpsf import problems
     from splitpsf.batch import open_executor
+    from splitpsf.camera.counts import to_counts
+    from splitpsf.deconvolution import pipeline
     from splitpsf.io import read_psf, read_stack, write_image
 
     model = read_psf(psf).psf
@@ -51,15 +52,13 @@ def deconvolve(
         progress_bar(not quiet) as progress,
         about(path),
     ):
-        grey = squeezed(stack.data, model.ndim)
-        counts = problems.to_counts(
-            grey, offset=offset, gain=gain, significant_bits=stack.info.significant_bits
-        )
-        result = problems.deconvolve(
+        grey, bits = squeezed(stack.data, model.ndim), stack.info.significant_bits
+        counts = to_counts(grey, offset=offset, gain=gain, significant_bits=bits)
+        result = pipeline.deconvolve(
             counts.photons(dtype="float32"),
             model,
             size[-model.ndim :],
-            background=None if background is None else background + counts.read_variance,
+            background=counts.noise.level(background),
             regulariser=regulariser,
             weight=weight,
             mask=~counts.valid,

@@ -23,9 +23,9 @@ def demo(
     """Simulate a bead, calibrate it as if its camera were unknown, and write the report."""
     files = [output / name for name in (*CALIBRATION_FILES, "bead.tif")]
     check_files(files, [], overwrite=overwrite)
+    from splitpsf.calibration.pipeline import calibrate
     from splitpsf.io import write_image
     from splitpsf.optics import BornWolf, Camera, Grid, simulate
-    from splitpsf.problems import calibrate
     from splitpsf.report import Optics, save_calibration
 
     optics = Optics(wavelength=0.52, numerical_aperture=1.2, refractive_index=1.333)
@@ -41,12 +41,7 @@ def demo(
         result = calibrate(grey, grid.voxel_size, progress=progress)
         command = command_line(context.obj)
         save_calibration(
-            output,
-            result,
-            names=["bead.tif"],
-            optics=optics,
-            command=command,
-            overwrite=overwrite,
+            output, result, names=["bead.tif"], optics=optics, command=command, overwrite=overwrite
         )
     write_image(output / "bead.tif", grey, grid.voxel_size, overwrite=overwrite)
     say(

@@ -55,5 +55,7 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run independent jobs on this Dask cluster.")
 ]
 Seed = Annotated[int, Option(min=0, help="Seeds whatever is random.")]
+# Released commands that draw nothing at random still accept it.
+IdleSeed = Annotated[int, Option(min=0, hidden=True)]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing files.")]

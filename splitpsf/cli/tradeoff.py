@@ -2,16 +2,18 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from splitpsf._progress import progress_bar
 from splitpsf.cli import options
+from splitpsf.cli.calibrate import calibrated
 from splitpsf.cli.console import say, warn
 from splitpsf.cli.inputs import about, check_files, read_bead_stacks
 from splitpsf.report import TRADEOFF_FILES
 
 
 def tradeoff(
+    context: Context,
     paths: options.StackPaths,
     output: options.Folder,
     divisor: Annotated[
@@ -37,7 +39,7 @@ def tradeoff(
     series: options.Series = None,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
-    seed: options.Seed = 0,
+    seed: options.IdleSeed = 0,
     quiet: options.Quiet = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -47,9 +49,9 @@ def tradeoff(
     stacks, size, notes = read_bead_stacks(
         paths, channel=channel, time=time, series=series, voxel_size=voxel_size
     )
-    from splitpsf import problems
     from splitpsf._checks import positive
     from splitpsf.batch import open_executor
+    from splitpsf.calibration.paper import frontier
     from splitpsf.optics import Gaussian
     from splitpsf.report import save_tradeoff
 
@@ -59,22 +61,8 @@ def tradeoff(
         progress_bar(not quiet) as progress,
         about(*paths),
     ):
-        result = problems.calibrate(
-            [stack.data for stack in stacks],
-            size,
-            kernels=kernels,
-            offset=offset,
-            gain=gain,
-            background=background,
-            bead_diameter=bead_diameter,
-            window=window,
-            keep=keep or (),
-            significant_bits=stacks[0].info.significant_bits,
-            z_assumed=any(stack.info.z_assumed for stack in stacks),
-            executor=executor,
-            progress=progress,
-        )
-        points = problems.tradeoff(
+        result = calibrated(stacks, size, context.params, executor=executor, progress=progress)
+        points = frontier.tradeoff(
             result.gaussian.beads,
             Gaussian(result.gaussian.psf.sigmas[0]),
             divisors=divisors,

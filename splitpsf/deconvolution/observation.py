@@ -10,8 +10,9 @@ from splitpsf.deconvolution.tiles import Box, bin_means
 from splitpsf.errors import InputError
 from splitpsf.functionals.poisson import ignored_voxels
 
-_BACKGROUND_VOXELS = 100
-_MOST_PHOTONS = 1e15
+_BACKGROUND_VOXELS, _DARKEST = 100, 2  # Bins average the noise tenfold; this percentile is used.
+_SIGNIFICANT = 5  # Standard deviations: a signal within the noise of its sum says nothing.
+_MOST_PHOTONS = 1e15  # Squares of larger counts overflow float32.
 
 
 class Observation:
@@ -52,8 +53,7 @@ def _typical_count(image: Array, background: Array, mask: Array | None) -> float
         # For Poisson counts, n (n − b − 1) has the mean μ (μ − b).
         signal, moment = signal + excess.sum(), moment + counts @ (excess - 1)
         total, number = total + counts.sum(), number + counts.size
-    # A signal within the noise of the sum says nothing.
-    weighted = moment / signal if signal > 5 * math.sqrt(total) else 0.0
+    weighted = moment / signal if signal > _SIGNIFICANT * math.sqrt(total) else 0.0
     return max(weighted, total / number) or 1.0
 
 
@@ -61,7 +61,7 @@ def _lowest_level(image: Array, mask: Array | None) -> float:
     """Return a background that errs low, since one too high erases faint sources."""
     side = math.ceil(_BACKGROUND_VOXELS ** (1 / max(sum(n > 1 for n in image.shape), 1)))
     bins = [min(side, max(length // 8, 1)) for length in image.shape]
-    return float(np.nanpercentile(bin_means(image, bins, mask), 2))
+    return float(np.nanpercentile(bin_means(image, bins, mask), _DARKEST))
 
 
 def _checked_counts(counts: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:

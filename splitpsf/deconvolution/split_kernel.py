@@ -10,8 +10,8 @@ from splitpsf.errors import InputError
 from splitpsf.optics import PSF, Grid
 from splitpsf.optics.psf_blur import check_psf, core_width, sample_kernel, support
 
-_CORE_WIDTHS, _CORE_VOXELS = 4, 16
-_NARROWEST_WIDTH = 0.1
+_CORE_WIDTHS, _CORE_VOXELS = 4, 16  # Beyond both, in FWHM and voxels, a halo is smooth enough.
+_NARROWEST_WIDTH = 0.1  # In voxels: so narrow a PSF means that the units differ.
 
 
 class SplitKernel:

@@ -9,9 +9,13 @@ from scipy.spatial import KDTree
 from splitpsf._checks import Array, Shape
 from splitpsf.localisation.spot import Spot
 
-_SURROUND = 3.0
-_STRAY_SCALE = 0.5
-_STRAY_MOST = 0.15
+_SURROUND = 3.0  # In widths of the core: light that varies more slowly is background.
+# An envelope of an aberrated PSF's rings, as shares of its peak: its scale and its top, and the
+# radius that its cone gains for each half width of defocus.
+_STRAY_SCALE, _STRAY_MOST, _CONE = 0.5, 0.15, 6
+_UNNOTICED_DEFOCUS = 0.7  # In half widths, where there is no z axis. It brightens the rings.
+_CLUTTER_RING, _TROUGH_DISC = (2, 4.5), (0, 3.5)  # Half widths: past the core, and with it.
+_DEEPEST_NOISE = 2.5  # Standard deviations: the lowest of the hundred or so voxels of such a disc.
 
 
 class SpotFilter:
@@ -82,11 +86,7 @@ def _correlate(image: Array, kernels: list[Array]) -> Array:
 
 def summits(image: Array, allowed: Array) -> Array:
     """Return the indices, one row each, of the allowed voxels that no neighbour exceeds."""
-    voxels, last = np.argwhere(allowed), np.array(image.shape) - 1
-    for shift in np.ndindex(*[3] * image.ndim):
-        neighbours = np.clip(voxels + shift - 1, 0, last)
-        voxels = voxels[image[tuple(voxels.T)] >= image[tuple(neighbours.T)]]
-    return voxels
+    return np.argwhere(allowed & (image >= ndimage.maximum_filter(image, 3, mode="nearest")))
 
 
 def stray_light(spot: Spot, tops: Array, heights: Array, points: Array, own: Array) -> Array:
@@ -100,8 +100,7 @@ def stray_light(spot: Spot, tops: Array, heights: Array, points: Array, own: Arr
         return total
     sources, targets = tops / spot.half_width, points / spot.half_width
     tree = KDTree(targets)
-    # Without a z axis an emitter may be a little out of focus unnoticed, with brighter rings.
-    defocus = 0.0 if (~spot.lateral & ~spot.flat).any() else 0.7
+    defocus = 0.0 if (~spot.lateral & ~spot.flat).any() else _UNNOTICED_DEFOCUS
     radii = 4 + 3 * np.sqrt(heights / max(own.min(), 1e-6 * heights.max()))
     for source, height, radius in zip(sources, heights, radii):
         near = np.array(tree.query_ball_point(source, radius), int)
@@ -109,7 +108,8 @@ def stray_light(spot: Spot, tops: Array, heights: Array, points: Array, own: Arr
         offsets = targets[near] - source
         across = np.linalg.norm(offsets[:, spot.lateral], axis=1)
         along = np.abs(offsets[:, ~spot.lateral]).sum(axis=1)
-        share = _STRAY_SCALE / (1 + along**2 + across**3 / (1 + 6 * np.maximum(along, defocus)))
+        cone = 1 + _CONE * np.maximum(along, defocus)
+        share = _STRAY_SCALE / (1 + along**2 + across**3 / cone)
         total[near] += (height * np.minimum(share, _STRAY_MOST)) ** 2
     return np.sqrt(total)
 
@@ -127,11 +127,11 @@ def _rings(spot: Spot, shape: Shape, voxels: Array, inner: float, outer: float) 
 
 def clutter(spot: Spot, height: Array, noise: Array, voxels: Array) -> Array:
     """Return the typical height, beyond noise, of what is unexplained around each voxel."""
-    rings = _rings(spot, height.shape, voxels, 2, 4.5)
+    rings = _rings(spot, height.shape, voxels, *_CLUTTER_RING)
     return np.array([np.median(np.abs(height[ring]) - noise[ring]) for ring in rings])
 
 
 def troughs(spot: Spot, height: Array, noise: Array, voxels: Array) -> Array:
     """Return the depth, beyond noise, of the deepest hollow beside each voxel."""
-    rings = _rings(spot, height.shape, voxels, 0, 3.5)
-    return np.array([-np.min(height[ring] + 2.5 * noise[ring]) for ring in rings])
+    rings = _rings(spot, height.shape, voxels, *_TROUGH_DISC)
+    return np.array([-np.min(height[ring] + _DEEPEST_NOISE * noise[ring]) for ring in rings])

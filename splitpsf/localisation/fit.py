@@ -17,8 +17,10 @@ from splitpsf.localisation.spot import Spot
 from splitpsf.solvers.cma_search import cma_minimum
 from splitpsf.solvers.dense_fits import LAST_STEP, DenseFits, Estimates, Limits, standard_errors
 
-LEAST = 1e-6
-_CHUNK_VALUES = 1 << 17
+LEAST = 1e-6  # Photons: keeps every mean positive.
+_CHUNK_VALUES = 1 << 17  # A few windows at a time stay in the cache.
+# Defocus is tried on a deviance this many deviations high, and must leave at most this share.
+_POOR_FIT, _LEFT_BY_DEFOCUS = 3, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +48,8 @@ class Windows:
 
     def sample(self, emitters: Array) -> tuple[Array, Array]:
         """Return the emitters' summed light, and the PSF and its slopes for each of them."""
-        positions = emitters[..., 1:].reshape(-1, len(self.shape))
-        axes = [
-            np.arange(length) * size - at[:, None]
-            for length, size, at in zip(self.shape, self.spot.size, positions.T)
-        ]
+        positions, size = emitters[..., 1:].reshape(-1, len(self.shape)), self.spot.size
+        axes = [np.arange(n) * d - x[:, None] for n, d, x in zip(self.shape, size, positions.T)]
         samples = self.spot.psf.with_gradient(axes).reshape(*emitters.shape, -1)
         weights = self.spot.volume * emitters[..., 0]
         light = weights[:, :1] * samples[:, 0, 0]
@@ -73,7 +72,6 @@ class Windows:
 
     def linearise(self, parameters: Array) -> tuple[Array, Array, Array]:
         """Return the misfit, its downhill gradient and the Fisher matrix."""
-        # A few windows at a time stay in the cache.
         size = max(1, _CHUNK_VALUES // (parameters.shape[1] * self.counts.shape[1]))
         spans = [slice(first, first + size) for first in range(0, len(parameters), size)]
         parts = [self[span]._products(parameters[span]) for span in spans]
@@ -133,9 +131,8 @@ def fit_windows(
     low = row(LEAST, np.where(fitted, lowest, -np.inf), LEAST)
     high, free = row(np.inf, np.where(fitted, highest, np.inf), np.inf), row(1, fitted, 1) > 0
     # With no photons left, an emitter could not find its way back.
-    limits = Limits(
-        low, high, free, row(np.inf, windows.spot.half_width, np.inf), row(1, False, 0) > 0
-    )
+    longest, scales = row(np.inf, windows.spot.half_width, np.inf), row(1, False, 0) > 0
+    limits = Limits(low, high, free, longest, scales)
     with np.errstate(all="ignore"):
         best, misfit, fisher, settled = optimiser(windows, np.clip(start, low, high), limits)
         errors = windows.split(standard_errors(fisher, free))[0]
@@ -190,10 +187,7 @@ def fit_single(
     if not spot.plane:
         start = np.column_stack([heights / spot.peak, tops - spot.mode])[:, None]
         return fit_windows(windows, start, levels, optimiser, spot.fitted)
-    starts = [
-        np.column_stack([heights / peak, tops - offset])[:, None]
-        for offset, peak in zip(*spot.guesses)
-    ]
+    starts = [np.column_stack([heights / h, tops - at])[:, None] for at, h in zip(*spot.guesses)]
     best = fit_windows(windows, starts[0], levels, optimiser, spot.fitted)
     for start in starts[1:] if spot.encodes_depth else ():
         other = fit_windows(windows, start, levels, optimiser, spot.fitted)
@@ -212,9 +206,7 @@ def brightest_points(windows: Windows, tops: Array | None) -> tuple[Array, Array
     else:
         average = np.vecdot(excess, windows.valid) / np.maximum(windows.valid.sum(axis=1), 1)
         excess = np.where(windows.valid, excess, average[:, None])
-    smooth, response, share = spot.smoothed(
-        excess.reshape(count, *shape) - average.reshape(-1, *[1] * len(shape))
-    )
+    smooth, response, share = spot.smoothed((excess - average[:, None]).reshape(count, *shape))
     if tops is None:
         voxels = np.column_stack(np.unravel_index(smooth.reshape(count, -1).argmax(axis=1), shape))
     else:
@@ -241,8 +233,8 @@ def allow_defocus(windows: Windows, fit: Fit) -> Array:
     Its sign is unknown, and it is not reported. It only keeps a wide spot from counting as many.
     """
     spot, result, excess = windows.spot, fit.emitters.copy(), fit.deviance - fit.voxels / 2
-    doubtful = np.flatnonzero(excess > 3 * np.sqrt(fit.voxels / 2))
-    best, brief = 0.3 * excess[doubtful], partial(newton, steps=4)
+    doubtful = np.flatnonzero(excess > _POOR_FIT * np.sqrt(fit.voxels / 2))
+    best, brief = _LEFT_BY_DEFOCUS * excess[doubtful], partial(newton, steps=4)
     for offset, peak in list(zip(*spot.guesses))[1:] if len(doubtful) else ():
         start = fit.emitters[doubtful]
         start[..., 0] *= min(spot.peak / peak, 3)

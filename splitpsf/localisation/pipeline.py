@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -178,10 +177,8 @@ def localize(
     optimiser
         ``"newton"``, or ``"cma"`` to make the last fit by CMA-ES, reproducibly for a ``seed``.
     """
-    options: dict[str, Any] = {"background": background, "optimiser": optimiser, "seed": seed}
-    return next(
-        localize_frames([counts], psf, voxel_size, threshold=threshold, mask=mask, **options)
-    )
+    search = partial(localize_frames, threshold=threshold, optimiser=optimiser, seed=seed)
+    return next(search([counts], psf, voxel_size, background=background, mask=mask))
 
 
 def localize_frames(

@@ -8,6 +8,7 @@ from functools import partial, reduce
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import comb
 
 from splitpsf._checks import Array, Shape
 from splitpsf.localisation.filter import SpotFilter, clutter, stray_light, summits, troughs
@@ -22,23 +23,21 @@ from splitpsf.localisation.fit import (
 )
 from splitpsf.localisation.spot import Spot
 
-_MOST_ROUNDS = 24
-_MOST_SWEEPS = 6
-# While emitters are missing from the model, exact fits are slow and of no use.
-_ROUGH = partial(newton, steps=10)
-_LARGEST_GROUP = 8
-_BATCH_VOXELS = 1 << 19
-_FAINTEST_LIGHT = 0.05
-# Distances, in half widths of the PSF. Closer than the first, two emitters cannot be told from
-# one that is a little wider than the model.
-_RESOLVED = 1.2
-_SAME_ROUND = 4.0
-_OVERLAPPING = 6.0
+_MOST_ROUNDS, _MOST_SWEEPS = 24, 6  # Guards against cycles; frames settle long before.
+_ROUGH = partial(newton, steps=10)  # While emitters are missing, exact fits are of no use.
+_LARGEST_GROUP, _BATCH_VOXELS = 8, 1 << 19  # A joint fit costs the cube of its emitters.
+_FAINTEST_LIGHT = 0.05  # In photons a voxel: far under the noise of any background.
+# Distances, in half widths of the PSF: a spot is a known emitter's own, two emitters cannot be told
+# from a wider one, two spots could be lobes of one, and two fits affect each other.
+_SAME_SPOT, _RESOLVED, _SAME_ROUND, _OVERLAPPING = 0.7, 1.2, 4.0, 6.0
 # The share of a model's light that may be wrong, and the shares of a spot's height that may be
 # left over around it and missing under it.
-_MODEL_ERROR = 0.15
-_MOST_CLUTTER = 0.12
-_DEEPEST_PIT = 0.55
+_MODEL_ERROR, _MOST_CLUTTER, _DEEPEST_PIT = 0.15, 0.12, 0.55
+# An edge in the background has a trough of about its height beside its ridge. So has a fit that
+# spans a pair, and to a lesser degree a spot that is long, or seen along one axis only.
+_ROUND_TROUGH, _LONG_TROUGH = 0.45, 0.8
+_WAITING = 0.1  # Spots this much dimmer wait until the bright ones' light has been taken away.
+_MOVED = 0.3  # Standard errors: a smaller move does not change a neighbour's fit.
 
 
 def table(length: int, ndim: int) -> Array:
@@ -141,14 +140,12 @@ class Search:
         doubt += _MODEL_ERROR * self.light[tuple(voxels.T)]
         nearest = KDTree(self._units(self._tops())).query(self._units(points))[0]
         # An emitter's fit takes up part of a neighbour's light, so the full test comes after.
-        keep = (heights > 0.5 * doubt) & (nearest > 0.7)
-        # An edge in the background has a trough beside its ridge. So has a fit that spans a pair,
-        # and to a lesser degree a spot that is long, or seen along one axis only.
+        keep = (heights > 0.5 * doubt) & (nearest > _SAME_SPOT)
         lone = keep & (nearest > _SAME_ROUND)
-        deepest = 0.45 if self.spot.across.sum() == 2 and not self.spot.encodes_depth else 0.8
+        is_round = self.spot.across.sum() == 2 and not self.spot.encodes_depth
+        deepest = _ROUND_TROUGH if is_round else _LONG_TROUGH
         keep[lone] = troughs(self.spot, height, noise, voxels[lone]) < deepest * heights[lone]
-        # Far dimmer spots wait until the light of the bright ones has been taken away.
-        keep &= heights > 0.1 * heights[keep].max(initial=0)
+        keep &= heights > _WAITING * heights[keep].max(initial=0)
         voxels = voxels[keep][np.argsort(-heights[keep], kind="stable")]
         tree = KDTree(self._units(voxels * self.spot.size))
         reach = _SAME_ROUND * (2 if self.spot.plane else 1)
@@ -192,9 +189,8 @@ class Search:
         tops = voxels * spot.size
         new["value"] = np.column_stack([heights / spot.peak, tops - spot.mode])
         new["seen"], new["stale"] = heights, True
-        for groups, corners, windows in self._batches(
-            list(np.arange(len(new))[:, None]) if spot.plane else [], voxels
-        ):
+        lone = list(np.arange(len(new))[:, None]) if spot.plane else []
+        for groups, corners, windows in self._batches(lone, voxels):
             chosen, levels = groups[:, 0], _even_levels(windows, windows.known)
             fit = fit_single(windows, tops[chosen] - corners, heights[chosen], levels, _ROUGH)
             found = (fit.emitters if spot.encodes_depth else allow_defocus(windows, fit))[:, 0]
@@ -209,10 +205,7 @@ class Search:
         spot = self.spot
         centers = np.round((values[:, 1:] + spot.mode) / spot.size).astype(int) * ~spot.flat
         extents = spot.extents(values[:, 0], _FAINTEST_LIGHT)
-        lows, highs = (
-            np.maximum(centers - extents, 0),
-            np.minimum(centers + extents + 1, self.shape),
-        )
+        lows, highs = np.maximum(centers - extents, 0), np.fmin(centers + extents + 1, self.shape)
         for value, low, high in zip(values, lows, highs):
             if (high > low).all():
                 image = spot.image(tuple(high - low), value[1:] - low * spot.size)
@@ -249,7 +242,7 @@ class Search:
             rows["converged"][chosen] = fit.converged
             rows["misfit"][chosen] = (2 * fit.deviance / np.maximum(fit.voxels, 1))[:, None]
             rows["background"][chosen] = _level_at(windows, fit.levels, fit.emitters[..., 1:])
-            moved[chosen] = (np.abs(after - before) > 0.3 * fit.errors + 1e-9).any(axis=2)
+            moved[chosen] = (np.abs(after - before) > _MOVED * fit.errors + 1e-9).any(axis=2)
             labels[chosen] = chosen[:, :1]
             self._paint(before.reshape(-1, before.shape[2]), -1.0)
             self._paint(after.reshape(-1, before.shape[2]))
@@ -283,10 +276,7 @@ class Search:
         weak = (heights < doubt) | (photons < least * self.rows["error"][:, 0])
         points = self._units(tops)
         pairs = KDTree(points).query_pairs(_SAME_ROUND, output_type="ndarray")
-        pairs = np.where(
-            (photons[pairs[:, 0]] < photons[pairs[:, 1]])[:, None], pairs[:, ::-1], pairs
-        )
-        brighter, dimmer = pairs.T
+        dimmer, brighter = np.take_along_axis(pairs, photons[pairs].argsort(axis=1), axis=1).T
         weak[dimmer[np.linalg.norm(points[brighter] - points[dimmer], axis=1) < _RESOLVED]] = True
         # Two that share one emitter's light are both uncertain: the brighter gets another fit.
         weak[brighter[weak[dimmer]]] = False
@@ -310,10 +300,8 @@ def _profiles(spot: Spot, shape: Shape, voxels: Iterable[Array]) -> list[Array]:
     profiles = []
     for length, at, lateral in zip(shape, voxels, spot.lateral):
         share, degree = np.clip(at / max(length - 1, 1), 0, 1), min(1 + lateral, length // 4)
-        terms = [
-            math.comb(degree, i) * share**i * (1 - share) ** (degree - i) for i in range(degree + 1)
-        ]
-        profiles.append(np.array(terms))
+        i = np.arange(degree + 1).reshape(-1, *[1] * share.ndim)
+        profiles.append(comb(degree, i) * share**i * (1 - share) ** (degree - i))
     return profiles
 
 

@@ -1,6 +1,5 @@
 """What localisation needs to know of a PSF on a lattice. It is worked out once for all frames."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +8,15 @@ from scipy.linalg import toeplitz
 from splitpsf._checks import Array, Shape
 from splitpsf.operators.axis_products import multiply_axis
 from splitpsf.optics import PSF, Grid
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 
-SIGMAS_IN_HALF_WIDTH = math.sqrt(2 * math.log(2))
 # Planes on either side of focus differ by a few percent in a mixture that was fitted to a
 # symmetric PSF, and by about a quarter when the widths along y and x differ by 30%.
 _DEPTH_CONTRAST = 0.15
-_DIMMEST_PLANE = 0.1
+_DIMMEST_PLANE = 0.1  # Of the peak in focus: a dimmer plane is beyond the range of depths.
+_LEAST_HALF_WIDTH = 0.75  # In voxels: sampling makes no spot look narrower.
+# In half widths. Windows take in the first rings, and in a plane the wider spot out of focus too.
+_AXIAL_MARGIN, _LATERAL_MARGIN, _PLANE_MARGIN = 4, 6, 8
 
 
 class Spot:
@@ -36,7 +38,7 @@ class Spot:
         self.plane = self.flat.tolist() == [True, False, False]
         self.mode = psf.mode()
         widths = np.where(np.isfinite(found := psf.fwhm()), found, psf.reach / 2)
-        self.half_width = np.maximum(widths / 2, np.where(self.flat, 0, 0.75 * self.size))
+        self.half_width = np.maximum(widths / 2, ~self.flat * _LEAST_HALF_WIDTH * self.size)
         self.peak = self.volume * float(psf(self.mode))
         self._blurs: dict[Shape, tuple[list[Array], float, float]] = {}
         self.encodes_depth = self.plane and self._depth_contrast() > _DEPTH_CONTRAST
@@ -60,12 +62,13 @@ class Spot:
     @property
     def sigma(self) -> Array:
         """The core's standard deviation in voxels."""
-        return np.where(self.flat, 0, self.half_width / self.size / SIGMAS_IN_HALF_WIDTH)
+        return np.where(self.flat, 0, 2 * self.half_width / self.size / FWHM_PER_SIGMA)
 
     @cached_property
     def margin(self) -> Array:
         """The number of voxels on each side of an emitter that its fit looks at."""
-        widths = np.where(self.lateral, 8 if self.plane else 6, 4)
+        across = _PLANE_MARGIN if self.plane else _LATERAL_MARGIN
+        widths = np.where(self.lateral, across, _AXIAL_MARGIN)
         return np.ceil(widths * self.half_width / self.size).astype(int) * ~self.flat
 
     def image(self, shape: Shape, position: Array) -> Array:
@@ -79,10 +82,8 @@ class Spot:
         """
         shape = images.shape[1:]
         if shape not in self._blurs:
-            lines = [
-                np.exp(-0.5 * np.square(np.arange(length) / (sigma or 1))).round(4)
-                for length, sigma in zip(shape, self.sigma)
-            ]
+            pairs = zip(shape, self.sigma)
+            lines = [np.exp(-0.5 * (np.arange(n) / (s or 1)) ** 2).round(4) for n, s in pairs]
             middle = np.array(shape) // 2
             image = self.image(shape, middle * self.size - self.mode)
             matrices = [toeplitz(line.astype(np.float32)) for line in lines]
@@ -101,7 +102,7 @@ class Spot:
 
     @cached_property
     def _depth_range(self) -> tuple[float, float]:
-        depths = -self.mode[0] + self.half_width[0] * np.linspace(-4, 4, 65)
+        depths = -self.mode[0] + self.half_width[0] * _AXIAL_MARGIN * np.linspace(-1, 1, 65)
         if self.encodes_depth:
             heights = np.array([self._section(depth)[1].max() for depth in depths])
             depths = depths[heights >= _DIMMEST_PLANE * heights.max()]

@@ -62,9 +62,8 @@ class Bead:
         return float(self.poisson.background.mean())
 
     def with_background(self, background: Array | float) -> Self:
-        return replace(
-            self, poisson=Poisson(self.poisson.counts, background, mask=self.poisson.mask)
-        )
+        poisson = Poisson(self.poisson.counts, background, mask=self.poisson.mask)
+        return replace(self, poisson=poisson)
 
     def image_of(self, psf: PSF) -> PSF:
         """Return the PSF as this bead shows it."""

@@ -22,9 +22,8 @@ def intensity(
     weights = broadcast("photons", non_negative("photons", photons), (len(sources),))
     if not isinstance(targets, Grid):
         points = as_points("targets", targets, psf.ndim)
-        return psf.superpose(sources, weights, points.reshape(-1, psf.ndim)).reshape(
-            points.shape[:-1]
-        )
+        flat = psf.superpose(sources, weights, points.reshape(-1, psf.ndim))
+        return flat.reshape(points.shape[:-1])
     if targets.ndim != psf.ndim:
         raise InputError(f"grid has {targets.ndim} axes, but the PSF has {psf.ndim}")
     return psf.superpose(sources, weights, targets)
@@ -97,8 +96,6 @@ def scatter_beads(
     positions = grid.center + rng.uniform(-1, 1, (count, grid.ndim)) * size
     for index in range(count if count > 1 else 0):
         trials = rng.uniform(gap / 2, extent[-lateral:] - gap / 2, (30, lateral))
-        nearest = np.linalg.norm(trials[:, None] - positions[:index, -lateral:], axis=2).min(
-            axis=1, initial=gap
-        )
-        positions[index, -lateral:] = trials[nearest.argmax()]
+        distances = np.linalg.norm(trials[:, None] - positions[:index, -lateral:], axis=2)
+        positions[index, -lateral:] = trials[distances.min(axis=1, initial=gap).argmax()]
     return positions

@@ -69,11 +69,11 @@ class GaussianMixture(PSF):
     def _peaks(self) -> Array:
         return self.weights / (math.sqrt(2 * math.pi) * self.sigmas).prod(axis=1)
 
-    def _at(self, points: Array) -> Array:
+    def at_points(self, points: Array) -> Array:
         chunks = np.array_split(points, 1 + len(points) * len(self) // _CHUNK_VALUES)
         return np.concatenate([self._heights(chunk).sum(axis=1) for chunk in chunks])
 
-    def _on(self, axes: Sequence[Array]) -> Array:
+    def on_axes(self, axes: Sequence[Array]) -> Array:
         return gaussian_sum(axes, self.centers, self.sigmas).expand(self.weights)
 
     def with_gradient(self, axes: Sequence[Array]) -> Array:
@@ -125,12 +125,12 @@ class GaussianMixture(PSF):
             axes = grid.axes(position)
             box = tuple(slice(*np.searchsorted(x, [-far, far])) for x, far in zip(axes, reach))
             if total[box].size:
-                total[box] += weight * self._on([x[span] for x, span in zip(axes, box)])
+                total[box] += weight * self.on_axes([x[span] for x, span in zip(axes, box)])
         return total
 
     def mode(self) -> Array:
         # Mean shift climbs from the highest centres; each step cannot go downhill.
-        points = self.centers[np.argsort(-self._at(self.centers), kind="stable")[:8]]
+        points = self.centers[np.argsort(-self.at_points(self.centers), kind="stable")[:8]]
         precisions = self.sigmas**-2.0
         for _ in range(2000):
             heights = self._heights(points)
@@ -139,7 +139,7 @@ class GaussianMixture(PSF):
             points = moved
             if settled:
                 break
-        return points[np.argmax(self._at(points))]
+        return points[np.argmax(self.at_points(points))]
 
 
 class Gaussian(GaussianMixture):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import scipy.signal
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, finite
@@ -12,6 +13,7 @@ from splitpsf.errors import InputError
 from splitpsf.optics.grid import Grid
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+_DIFFERENCE = 1e-5  # Of the reach: the step at which rounding and curvature err about alike.
 
 
 def as_points(name: str, points: ArrayLike, ndim: int) -> Array:
@@ -22,44 +24,61 @@ def as_points(name: str, points: ArrayLike, ndim: int) -> Array:
     return array
 
 
+def peak_ends(coordinates: Array, profile: Array, top: int, share: float = 0.5) -> Array:
+    """Return where a profile falls to a share of its value at ``top``, or NaN if it is cut off."""
+    low, peak, last = profile < share * profile[top], np.array([top]), len(profile) - 1
+    if profile[top] <= 0 or not (low[:top].any() and low[top:].any()):
+        return np.full(2, np.nan)
+    from_zero = profile[peak].astype(float), 0 * peak, 0 * peak + last
+    ends = scipy.signal.peak_widths(profile, peak, 1 - share, from_zero)[2:]
+    return np.interp(np.ravel(ends), np.arange(last + 1), coordinates)
+
+
 def half_maximum_width(coordinates: Array, profile: Array) -> float:
     """Return the width of a profile's highest peak at half its height, or NaN if it is cut off."""
-    top = int(np.argmax(profile))
-    low = np.flatnonzero(profile < profile[top] / 2)
-    if profile[top] <= 0 or not (low < top).any() or not (low > top).any():
-        return np.nan
-    left, right = low[low < top][-1], low[low > top][0]
-    start = np.interp(profile[top] / 2, profile[[left, left + 1]], coordinates[[left, left + 1]])
-    end = np.interp(profile[top] / 2, profile[[right, right - 1]], coordinates[[right, right - 1]])
-    return float(end - start)
+    return float(np.ptp(peak_ends(coordinates, profile, int(np.argmax(profile)))))
 
 
 class PSF(ABC):
     """A point spread function of offsets (z, y, x) in µm from the source.
 
     A source of ``photons`` adds ``photons × voxel volume × psf(x − position)`` to a voxel's mean.
+    A subclass sets ``ndim``, and defines `at_points` and `reach`; also `mode`, if its peak is not
+    at the origin. The other methods follow from those, and may be replaced by faster ones.
     """
 
     ndim: int
 
+    def __init_subclass__(cls) -> None:
+        # Version 0.1 knew these two methods by other names.
+        for old, new in ("_at", "at_points"), ("_on", "on_axes"):
+            if old in vars(cls) and new not in vars(cls):
+                setattr(cls, new, vars(cls)[old])
+
     @abstractmethod
-    def _at(self, points: Array) -> Array:
+    def at_points(self, points: Array) -> Array:
         """Return the values at an ``(n, ndim)`` array of points."""
 
-    @abstractmethod
-    def _on(self, axes: Sequence[Array]) -> Array:
+    def on_axes(self, axes: Sequence[Array]) -> Array:
         """Return the values on the tensor grid of one coordinate array an axis."""
+        return self(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
 
-    @abstractmethod
     def with_gradient(self, axes: Sequence[Array]) -> Array:
         """Sample many tensor grids at once, from one ``(grids, n)`` coordinate array an axis.
 
         The result has shape ``(grids, 1 + ndim, *lengths)``: the value, then each derivative.
         """
+        shifts = np.diag(_DIFFERENCE * np.asarray(self.reach))
 
-    @abstractmethod
+        def sample(shift: Array) -> Array:
+            return np.array([self.on_axes(list(map(np.add, grid, shift))) for grid in zip(*axes)])
+
+        slopes = [(sample(shift) - sample(-shift)) / (2 * shift.sum()) for shift in shifts]
+        return np.stack([sample(0 * shifts[0]), *slopes], axis=1)
+
     def stretched(self, factors: Array) -> Self:
-        """Return this PSF made wider by a factor on each axis."""
+        """Return this PSF made wider by a factor on each axis. Only ``fit_bead`` needs it."""
+        raise InputError(f"{type(self).__name__} does not define stretched: give fit_widths=False")
 
     @property
     @abstractmethod
@@ -69,24 +88,22 @@ class PSF(ABC):
     def __call__(self, points: ArrayLike) -> Array:
         """Evaluate at points of shape ``(..., ndim)``."""
         array = as_points("points", points, self.ndim)
-        return self._at(array.reshape(-1, self.ndim)).reshape(array.shape[:-1])
+        return self.at_points(array.reshape(-1, self.ndim)).reshape(array.shape[:-1])
 
     def render(self, grid: Grid, position: ArrayLike | None = None) -> Array:
         """Sample at voxel centres, with the source at ``position`` or else on voxel ``n // 2``."""
         if grid.ndim != self.ndim:
             raise InputError(f"grid has {grid.ndim} axes, but the PSF has {self.ndim}")
-        return self._on(grid.axes(grid.center if position is None else position))
+        return self.on_axes(grid.axes(grid.center if position is None else position))
 
     def superpose(self, positions: Array, weights: Array, targets: Grid | Array) -> Array:
         """Return ``Σ weight × psf(target − position)`` on a grid, or at ``(n, ndim)`` points."""
         total = np.zeros(targets.shape if isinstance(targets, Grid) else len(targets))
         for position, weight in zip(positions, weights):
-            one = (
-                self.render(targets, position)
-                if isinstance(targets, Grid)
-                else self(targets - position)
-            )
-            total += weight * one
+            if isinstance(targets, Grid):
+                total += weight * self.render(targets, position)
+            else:
+                total += weight * self(targets - position)
         return total
 
     def mode(self) -> Array:
@@ -100,5 +117,5 @@ class PSF(ABC):
         unit = np.sinh(np.linspace(-8, 8, 2001)) / np.sinh(8)
         for axis, reach in enumerate(self.reach + np.abs(mode)):
             line = [at + (unit * reach if i == axis else np.zeros(1)) for i, at in enumerate(mode)]
-            widths.append(half_maximum_width(line[axis], self._on(line).ravel()))
+            widths.append(half_maximum_width(line[axis], self.on_axes(line).ravel()))
         return np.array(widths)

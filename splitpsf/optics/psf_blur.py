@@ -14,8 +14,6 @@ from splitpsf.operators.separable import REACH, SeparableSum, gaussian_factors
 from splitpsf.optics import PSF, GaussianMixture, Grid
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
-__all__ = ["psf_blur"]
-
 # Samples of a Gaussian of this many voxels sum to its integral within 0.2%; narrower ones do not.
 _NARROWEST = 0.6
 _MOST_SUBSAMPLES = 64

@@ -89,9 +89,8 @@ class BornWolf(PSF):
     @property
     def reach(self) -> Array:
         radius = (8 + 3 * self._axial * abs(self.defocus)) / self._lateral
-        return np.array([4 * math.pi / self._axial + abs(self.defocus), radius, radius])[
-            -self.ndim :
-        ]
+        depth = 4 * math.pi / self._axial + abs(self.defocus)
+        return np.array([depth, radius, radius][-self.ndim :])
 
     def normalised(self, grid: Grid) -> Self:
         """Return the PSF scaled so that a centred source puts all its photons on ``grid``."""
@@ -111,38 +110,34 @@ class BornWolf(PSF):
 
     def _rule(self, depths: Array, radii: Array) -> tuple[Array, Array]:
         # The integrand turns faster with defocus and radius, so the nodes grow with both.
-        turns = self._lateral * radii.max(initial=0) + 2 * self._axial * np.abs(depths).max(
-            initial=0
-        )
+        farthest, deepest = radii.max(initial=0), np.abs(depths).max(initial=0)
+        turns = self._lateral * farthest + 2 * self._axial * deepest
         return _pupil_rule(8 * math.ceil((16 + 0.35 * turns) / 8))
 
-    def _at(self, points: Array) -> Array:
+    def at_points(self, points: Array) -> Array:
         depths = self.defocus + (points[:, 0] if self.ndim == 3 else np.zeros(len(points)))
         radii = np.linalg.norm(points[:, -2:], axis=1)
         pupil, weights = self._rule(depths, radii)
         pieces, values = 1 + len(points) * len(pupil) // _CHUNK_VALUES, []
         for z, r in zip(np.array_split(depths, pieces), np.array_split(radii, pieces)):
-            field = j0(np.outer(r, self._lateral * pupil)) * np.exp(
-                np.outer(z, 1j * self._axial * pupil**2)
-            )
+            defocus = np.exp(np.outer(z, 1j * self._axial * pupil**2))
+            field = j0(np.outer(r, self._lateral * pupil)) * defocus
             values.append(np.abs(field @ weights) ** 2)
         return self.peak * np.concatenate(values)
 
-    def _on(self, axes: Sequence[Array]) -> Array:
+    def on_axes(self, axes: Sequence[Array]) -> Array:
         return self._sample(axes, gradient=False)[0]
 
     def with_gradient(self, axes: Sequence[Array]) -> Array:
         return np.array([self._sample(grid, gradient=True) for grid in zip(*axes)])
 
     def superpose(self, positions: Array, weights: Array, targets: Grid | Array) -> Array:
-        if (
-            not isinstance(targets, Grid)
-            or self.ndim < 3
-            or len(positions) * math.prod(targets.shape[1:]) < _EXACT_PIXELS
-        ):
+        volume = isinstance(targets, Grid) and self.ndim == 3
+        if not volume or len(positions) * math.prod(targets.shape[1:]) < _EXACT_PIXELS:
             return super().superpose(positions, weights, targets)
         # In a large field each source is read from a table in z and radius, out to where its rings
         # and its cone are gone. That is right to 3e-5 of a source's peak.
+        assert isinstance(targets, Grid)
         total, step = np.zeros(targets.shape), 0.02 / self._lateral
         for position, weight in zip(positions, weights):
             z, y, x = targets.axes(position)
@@ -150,10 +145,8 @@ class BornWolf(PSF):
             rows, columns = (slice(*np.searchsorted(axis, [-far, far])) for axis in (y, x))
             radii = np.hypot(y[rows, None], x[columns])
             if radii.size:
-                table = (
-                    weight
-                    * self._on([z, np.zeros(1), np.arange(0, radii.max() + 2 * step, step)])[:, 0]
-                )
+                samples = np.arange(0, radii.max() + 2 * step, step)
+                table = weight * self.on_axes([z, np.zeros(1), samples])[:, 0]
                 index, share = (radii // step).astype(int), radii / step - radii // step
                 for plane, line in zip(total[:, rows, columns], table):
                     plane += line.take(index) + share * np.diff(line).take(index)
@@ -174,9 +167,8 @@ class BornWolf(PSF):
             real, imaginary = cosines @ bessel, sines @ bessel
             result[0, :, part] = real**2 + imaginary**2
             if gradient:
-                result[1, :, part] = imaginary * (cosines * rates @ bessel) - real * (
-                    sines * rates @ bessel
-                )
+                rising, falling = cosines * rates @ bessel, sines * rates @ bessel
+                result[1, :, part] = imaginary * rising - real * falling
                 slope = -frequencies[:, None] * j1(arguments) / np.maximum(radii[part], 1e-300)
                 result[2, :, part] = real * (cosines @ slope) + imaginary * (sines @ slope)
         fields: Array = result.reshape(-1, len(z), len(y), len(x))

@@ -6,6 +6,7 @@ import scipy.sparse
 
 from splitpsf._checks import Array
 
+# So many gradient steps cost about one factorisation. The rounds only guard against cycles.
 _GRADIENT_STEPS, _BOLD_ROUNDS, _SAFE_ROUNDS = 60, 8, 40
 
 
@@ -77,7 +78,5 @@ class BandedQuadratic:
             band = np.zeros(((second - first).max() + 1, np.count_nonzero(free)), order="F")
             band[second - first, first] = self.entries[kept]
             factor = scipy.linalg.cholesky_banded(band, True, lower=True, check_finite=False)
-            x[free] = scipy.linalg.cho_solve_banded(
-                (factor, True), self.right[free], check_finite=False
-            )
+            x[free] = scipy.linalg.cho_solve_banded((factor, True), self.right[free], False, False)
         return x

@@ -8,7 +8,8 @@ from splitpsf._threads import thread_map
 from splitpsf.operators.axis_products import support
 from splitpsf.operators.separable import SeparableSum
 
-_PLANES = 24
+_PLANES = 24  # Summed at once: they stay in the cache.
+_LEAST_CLUSTER = 100  # Kernels, on average. A smaller cluster does not repay its own set-up.
 
 
 def _distance(overlap: float) -> float:
@@ -34,7 +35,7 @@ def clusters(scaled_centers: Array, overlap: float) -> Array:
 
 def clustered_products(kernels: SeparableSum, weight: Array, pairs: Array, labels: Array) -> Array:
     """Return ``pair_products``, summing for each cluster only over the box that it reaches."""
-    if not 0 < labels.max() < len(labels) // 100:
+    if not 0 < labels.max() < len(labels) // _LEAST_CLUSTER:
         return pair_products(kernels, weight, pairs)
     products, owners = np.zeros(pairs.shape[1]), labels[pairs[0]]
     for label in range(labels.max() + 1):
@@ -52,10 +53,8 @@ def pair_products(kernels: SeparableSum, weight: Array, pairs: Array) -> Array:
     The product of two separable kernels is separable, and few pairs differ on any one axis. So
     the first axis is summed once for each distinct product on it, which leaves a plane.
     """
-    factors = [
-        _distinct(rows.astype(weight.dtype), index[pairs])
-        for rows, index in zip(kernels.rows, kernels.index)
-    ]
+    each = zip(kernels.rows, kernels.index)
+    factors = [_distinct(rows.astype(weight.dtype), index[pairs]) for rows, index in each]
     factors += [(np.ones((1, 1), weight.dtype), np.zeros(pairs.shape[1], int))] * (3 - weight.ndim)
     (along_z, plane_of), (along_y, row_of), (along_x, column_of) = factors
     order = np.argsort(plane_of.astype(np.min_scalar_type(len(along_z))), kind="stable")
@@ -69,9 +68,8 @@ def pair_products(kernels: SeparableSum, weight: Array, pairs: Array) -> Array:
         planes = (group[:, span] @ flat[span]).reshape(-1, along_y.shape[1], along_x.shape[1])
         for plane, first, last in zip(planes, ends[start:], ends[start + 1 :]):
             lines = along_y.take(row_of[first:last], axis=0) @ plane
-            products[order[first:last]] = np.vecdot(
-                lines, along_x.take(column_of[first:last], axis=0)
-            )
+            columns = along_x.take(column_of[first:last], axis=0)
+            products[order[first:last]] = np.vecdot(lines, columns)
 
     thread_map(fill, range(0, len(along_z), _PLANES))
     return products

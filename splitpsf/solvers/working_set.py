@@ -14,9 +14,15 @@ from splitpsf.solvers.banded_quadratic import BandedQuadratic
 from splitpsf.solvers.pair_hessian import clustered_products, clusters, overlapping_pairs
 from splitpsf.solvers.sparse_problem import SparseProblem
 
-_LONGEST_AXIS = 2048
-_MOST_STEPS = 200
-_DARK, _FLOOR = 1e-6, 1e-11
+_LONGEST_AXIS = 2048  # Each axis has a dense matrix of its length squared.
+_MOST_STEPS = 200  # Newton needs some dozens; beyond this the engine does better.
+_DARK, _FLOOR = 1e-6, 1e-11  # A background under this share of the peak is raised by the floor.
+# A set is solved roughly while it is this large, grows by this share, and has taken few steps.
+_LARGE_SET, _FAST_GROWTH, _ROUGH_STEPS, _ROUGH_CARE = 700, 0.02, 14, (1e-3, 0.0)
+_FAR, _VERY_FAR = 10, 1e3  # Counts over means, from which Newton's curvature is far too high.
+_ARMIJO = 1e-4  # The customary share of the promised fall that a step must give.
+# Some dozens of ASB iterations cost this many operations a voxel; and a floor for small images.
+_WORK_PER_VOXEL, _LEAST_WORK, _LEAST_PAIRS = 3e4, 1e10, 2e6
 # Each level is the weakest overlap kept in the Hessian, and the damping of its diagonal.
 _CARE = [(1e-5, 1e-9), (1e-9, 1e-9), (1e-12, 1e-6), (1e-12, 1e-3)]
 
@@ -54,10 +60,8 @@ class WorkingSet:
         self.steps, self.care = 0, 0
         backgrounds = [poisson.background.astype(float) for poisson, _ in problem.images]
         # Over next to no background the sums fall by many orders, and updates would lose them.
-        self.dark = any(
-            level.min() <= _DARK * poisson.counts.max()
-            for level, (poisson, _) in zip(backgrounds, problem.images)
-        )
+        peaks = [poisson.counts.max() for poisson, _ in problem.images]
+        self.dark = any(level.min() <= _DARK * peak for level, peak in zip(backgrounds, peaks))
         self._restate(backgrounds if start is None else problem.means(start))
 
     def _restate(self, means: list[Array]) -> None:
@@ -106,19 +110,18 @@ class WorkingSet:
         centers, labels = centers[order], labels[order]
         patches = [self._patch(image, chosen) for image in range(len(self.means))]
         gradient = self.problem.cost[chosen] - self.demand.ravel()[chosen]
-        # While a large set is still changing fast, a rough model solved roughly does as well.
-        rough = len(chosen) > 700 and len(entering) > 0.02 * len(chosen) and self.steps < 14
+        rough = len(entering) / _FAST_GROWTH > len(chosen) > _LARGE_SET
+        rough &= self.steps < _ROUGH_STEPS
         while self.care < len(_CARE):
-            overlap, damping = (1e-3, 0.0) if rough else _CARE[self.care]
+            overlap, damping = _ROUGH_CARE if rough else _CARE[self.care]
             pairs = overlapping_pairs(centers, overlap)
             if self._too_dense(len(chosen), pairs):
                 return False
             entries = self._hessian(patches, pairs, labels, np.float32 if rough else np.float64)
             entries[-len(chosen) :] = entries[-len(chosen) :] * (1 + damping) + 1e-100
+            model = BandedQuadratic(pairs, entries, gradient, weights)
             try:
-                target = BandedQuadratic(pairs, entries, gradient, weights).minimise(
-                    exact=not rough
-                )
+                target = model.minimise(exact=not rough)
             except np.linalg.LinAlgError:
                 target = weights
             if self._move(chosen, weights, target - weights, gradient, patches):
@@ -132,8 +135,8 @@ class WorkingSet:
             # Far under the counts, Newton's n/μ² would only double the mean with each step, where
             # Fisher's 1/μ goes all the way.
             ratio = patch.counts / patch.mean
-            far = self.steps < 2 and ratio.max() > 10
-            far = far or (self.dark and ratio.max() > 1e3)
+            far = self.steps < 2 and ratio.max() > _FAR
+            far = far or (self.dark and ratio.max() > _VERY_FAR)
             curvature = (1 if far else ratio + 1e-4) / np.maximum(patch.mean, 1e-2 * (ratio == 0))
             if patch.ignored is not None:
                 curvature[patch.ignored] *= 1e-6
@@ -164,13 +167,12 @@ class WorkingSet:
             return False
         changes = [patch.kernels.expand(step) for patch in patches]
         before = sum(patch.deviance(patch.mean) for patch in patches)
+        photons = self.problem.photons
         for length in 0.5 ** np.arange(30):
-            means = [
-                np.maximum(p.mean + length * change, 1e-100) for p, change in zip(patches, changes)
-            ]
+            means = [np.maximum(p.mean + length * c, 1e-100) for p, c in zip(patches, changes)]
             rise = sum(patch.deviance(mean) for patch, mean in zip(patches, means)) - before
             # The last steps gain less than the rounding of a sum over all voxels.
-            allowed = 1e-4 * length * max(slope, -before) + 1e-14 * (before + self.problem.photons)
+            allowed = _ARMIJO * length * max(slope, -before) + 1e-14 * (before + photons)
             if rise + length * self._penalties(chosen) @ step <= allowed:
                 break
         else:
@@ -222,4 +224,5 @@ class WorkingSet:
     def _too_dense(self, count: int, pairs: Array) -> bool:
         """Say whether one Newton step would cost more than some dozens of ASB iterations."""
         band, voxels = float(np.max(pairs[1] - pairs[0])), self.demand.size
-        return count * band**2 > max(1e10, 3e4 * voxels) or pairs.shape[1] > max(2e6, voxels / 2)
+        slow = count * band**2 > max(_LEAST_WORK, _WORK_PER_VOXEL * voxels)
+        return slow or pairs.shape[1] > max(_LEAST_PAIRS, voxels / 2)

@@ -17,12 +17,14 @@ from splitpsf.operators.axis_products import multiply_axis
 # derivative in the centre and 2 that in the log width.
 VARIANTS = np.vstack([np.zeros(3, int), np.eye(3, dtype=int), 2 * np.eye(3, dtype=int)])
 _PAIRED = (3 * VARIANTS[:, None] + VARIANTS).reshape(49, 3).T
-_PAIRS_AT_ONCE = 128
+_PAIRS_AT_ONCE = 128  # Stays in the cache.
+_OVERLAP = 1e-6  # Kernels that are less correlated count as apart.
+_CELLS, _EVEN = 2.2, 1.7  # Cells for each factor e in distance, beyond so many widths of the core.
 
 
 def cell_starts(offsets: Array, core: float) -> Array:
     """Cut an axis into cells that are a voxel or so at the core, and grow away from it."""
-    labels = np.round(2.2 * np.arcsinh(offsets / (1.7 * max(core, 1.0))))
+    labels = np.round(_CELLS * np.arcsinh(offsets / (_EVEN * max(core, 1.0))))
     return np.flatnonzero(np.diff(labels, prepend=-np.inf))
 
 
@@ -44,7 +46,7 @@ def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[
         unit = factor[:, 0] / (np.linalg.norm(factor[:, 0], axis=1, keepdims=True) + 1e-20)
         overlap *= unit @ unit.T
     overlap[:, -1] = 1
-    first, second = np.nonzero(np.triu(overlap > 1e-6))
+    first, second = np.nonzero(np.triu(overlap > _OVERLAP))
     sums = [np.ascontiguousarray(member.T, np.float32) for member in members]
     blocks = np.zeros((count, 7, count, 7))
 

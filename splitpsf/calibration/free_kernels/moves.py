@@ -7,35 +7,22 @@ import numpy as np
 import scipy.linalg
 
 from splitpsf._checks import Array
-from splitpsf.calibration.free_kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels
+from splitpsf.calibration.free_kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
 from splitpsf.operators.axis_products import AxisProduct
 
-# The widths that the matched filter tries, in widths of the core.
-_SCALES = [
-    *(
-        (z, xy, xy)
-        for z, xy in [
-            (0.7, 0.7),
-            (1.5, 1),
-            (1.5, 2),
-            (3, 2),
-            (2, 4),
-            (4, 4),
-            (3, 8),
-            (8, 12),
-            (4, 30),
-        ]
-    ),
-    *(
-        (z, *lateral)
-        for z, pair in [(1.2, (0.7, 2)), (2, (1, 4)), (3, (2, 7))]
-        for lateral in (pair, pair[::-1])
-    ),
-]
+# The axial and lateral widths that the matched filter tries, in widths of the core: from the core
+# itself out along the cone, and then streaks along y or x for astigmatism.
+_ROUND = (0.7, 0.7), (1.5, 1), (1.5, 2), (3, 2), (2, 4), (4, 4), (3, 8), (8, 12), (4, 30)
+_LONG = (1.2, 0.7, 2), (2, 1, 4), (3, 2, 7)
+_SCALES = [*((z, xy, xy) for z, xy in _ROUND), *_LONG, *((z, x, y) for z, y, x in _LONG)]
+_WIDE = 6  # In widths of the core: such a kernel competes with the flat level.
+_PEAKS = 60  # Tried for each width: more than a round ever adds.
 # A split puts two kernels at ± an offset: along an axis to flatten, or a diagonal to tilt.
 _DIRECTIONS = [d for d in itertools.product((0, 1, -1), repeat=3) if d > (0, 0, 0) and 0 in d]
-_OFFSET = 0.7
-_APART, _STIFFNESS = 0.2, 0.02
+_OFFSET = 0.7  # In widths of the parent: the children's sum then still has one peak.
+_ADDED_APART, _DROPPED_APART = 0.2, 0.1  # Correlations under which two moves' gains add up.
+_STIFFNESS = 0.02  # A share of a usual curvature, which stands in where the data give none.
+_MOST_LOSS = 0.7  # The share of its weight that one linear step may take from a kernel.
 # A gain that is estimated before the joint refit falls short, so it meets a share of the price.
 _SPLIT_SHARE, _ADDITION_SHARE, _KEEP_SHARE = 0.25, 1.0, 0.7
 
@@ -60,11 +47,8 @@ def prices(rows: Array) -> Array:
 def merged(rows: Array, count: int) -> Array:
     """Merge the pairs that lose least (Runnalls 2007), keeping weight, mean and variance."""
     while len(rows) > max(count, 1):
-        weight, center, variance = (
-            np.exp(rows[:, :1]),
-            rows[:, CENTER],
-            np.exp(2 * rows[:, LOG_SIGMA]),
-        )
+        weight, variance = np.exp(rows[:, :1]), np.exp(2 * rows[:, LOG_SIGMA])
+        center = rows[:, CENTER]
         total = weight[:, None] + weight
         a, b = weight[:, None] / total, weight / total
         joint = a * variance[:, None] + b * variance + a * b * (center[:, None] - center) ** 2
@@ -72,11 +56,8 @@ def merged(rows: Array, count: int) -> Array:
         loss = total[..., 0] * np.log(joint).sum(axis=2) - own[:, None] - own
         np.fill_diagonal(loss, np.inf)
         i, j = np.unravel_index(loss.argmin(), loss.shape)
-        row = [
-            np.log(total[i, j]),
-            a[i, j] * center[i] + b[i, j] * center[j],
-            np.log(joint[i, j]) / 2,
-        ]
+        middle = a[i, j] * center[i] + b[i, j] * center[j]
+        row = np.log(total[i, j]), middle, np.log(joint[i, j]) / 2
         rows = np.vstack([np.delete(rows, [i, j], axis=0), np.concatenate(row)])
     return rows
 
@@ -95,9 +76,8 @@ def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, dispersion:
     means = fit.means(kernels)
     residuals = [view.share * view.residual(mean) for view, mean in zip(fit.views, means)]
     information = fit.information(means)
-    gains, rows = _additions(
-        fit, np.sum(residuals, axis=0).reshape(information.shape), information, core
-    )
+    total = np.sum(residuals, axis=0).reshape(information.shape)
+    gains, rows = _additions(fit, total, information, core)
     split_gains, children = _splits(fit, kernels, residuals, information)
     gains, places = np.append(split_gains, gains), np.vstack([kernels.rows, rows])
     shares = np.where(np.arange(len(gains)) < len(kernels), _SPLIT_SHARE, _ADDITION_SHARE)
@@ -106,10 +86,8 @@ def grown(fit: KernelFit, kernels: Kernels, core: Array, count: int, dispersion:
     for index in np.argsort(-profits, kind="stable"):
         if len(taken) == count:
             break
-        if (
-            gains[index] > dispersion
-            and overlaps(places[[index]], places[taken]).max(initial=0) < _APART
-        ):
+        apart = overlaps(places[[index]], places[taken]).max(initial=0) < _ADDED_APART
+        if apart and gains[index] > dispersion:
             taken.append(index)
     parents = [index for index in taken if index < len(kernels)]
     new = [children[index] if index in parents else places[[index]] for index in taken]
@@ -121,26 +99,20 @@ def _additions(
 ) -> tuple[Array, Array]:
     """Return the gains and rows of new kernels at the peaks of the residual's matched filters."""
     view, gains, rows = fit.views[0], [], []
-    for log_sigma in np.unique(
-        np.clip(np.log(core * _SCALES), fit.lower[4:], fit.upper[4:]), axis=0
-    ):
+    for log_sigma in np.unique(np.log(core * _SCALES).clip(fit.lower[4:], fit.upper[4:]), axis=0):
         sigma = np.exp(log_sigma)
-        lattice = [
-            x[len(x) // 2 % int(s + 0.7) :: int(s + 0.7)]
-            for x, s in zip(view.axes, np.maximum(sigma, 1))
-        ]
-        factors = [
-            view.factors(a, c, np.full(len(c), sigma[a]))[:, 0] for a, c in enumerate(lattice)
-        ]
+        strides = (np.maximum(sigma, 1) + _OFFSET).astype(int)
+        lattice = [x[len(x) // 2 % stride :: stride] for x, stride in zip(view.axes, strides)]
+        factors = [view.factors(a, c, 0 * c + sigma[a])[:, 0] for a, c in enumerate(lattice)]
         pull = AxisProduct(factors)(residual)
         stiffness = AxisProduct([np.where(f > 1e-6, f**2, 0) for f in factors])(information)
-        if fit.lowest_level is not None and sigma[-1] > 6 * core[-1]:
+        if fit.lowest_level is not None and sigma[-1] > _WIDE * core[-1]:
             # The flat level has stood in for a wide kernel, and would give way to it.
             stiffness -= AxisProduct(factors)(information) ** 2 / information.sum()
         # Where nearly all of a kernel is masked, its weight would be a wild guess.
-        stiffness += 0.02 * np.median(stiffness[::3, ::3, ::3]) + 1e-30
+        stiffness += _STIFFNESS * np.median(stiffness[::3, ::3, ::3]) + 1e-30
         gain = (np.maximum(pull, 0) ** 2 / (2 * stiffness)).ravel()
-        best = np.argpartition(-gain, min(60, gain.size - 1))[:60]
+        best = np.argpartition(-gain, min(_PEAKS, gain.size - 1))[:_PEAKS]
         best = best[gain[best] > 0]
         centers = np.transpose([c[i] for c, i in zip(lattice, np.unravel_index(best, pull.shape))])
         weights = pull.ravel()[best] / stiffness.ravel()[best]
@@ -158,23 +130,15 @@ def _splits(
     narrow = np.maximum(sigma * np.sqrt(1 - _OFFSET**2), np.exp(fit.lower[4:]))
     offset = np.sqrt(np.maximum(sigma**2 - narrow**2, 0))
 
-    def variants(view_index: int) -> list[Array]:
+    def variants(view: View) -> list[Array]:
         """On each axis: the parent's factor, then that of a child moved up, and down."""
-        view = fit.views[view_index]
-        choices = [(0, sigma), (1, narrow), (-1, narrow)]
-        return [
-            np.stack(
-                [
-                    view.factors(a, rows[:, 1 + a] + sign * offset[:, a], s[:, a])[:, 0]
-                    for sign, s in choices
-                ],
-                axis=1,
-            )
-            for a in range(3)
-        ]
+        center = rows[:, CENTER]
+        each = (center, sigma), (center + offset, narrow), (center - offset, narrow)
+        by_axis = ([view.factors(a, c.T[a], s.T[a])[:, 0] for c, s in each] for a in range(3))
+        return [np.stack(factors, axis=1) for factors in by_axis]
 
-    products = np.sum([v.project(residuals[i], variants(i)) for i, v in enumerate(fit.views)], 0)
-    factors = variants(0)
+    products = np.sum([view.project(r, variants(view)) for view, r in zip(fit.views, residuals)], 0)
+    factors = variants(fit.views[0])
     grams = [factor.astype(float) @ factor.swapaxes(1, 2) for factor in factors]
     stiffness = fit.views[0].project(information, [f[:, :1] ** 2 for f in factors]).ravel()
     typical = stiffness / (np.prod([gram[:, 0, 0] for gram in grams], axis=0) + 1e-300)
@@ -203,23 +167,20 @@ def pruned(fit: KernelFit, kernels: Kernels, count: int, dispersion: float) -> K
     unit = (fisher.diagonal() + stiff) ** -0.5
     scaled = (fisher + np.diag(stiff)) * unit * unit[:, None]
     covariance = scipy.linalg.inv(scaled, check_finite=False) * unit * unit[:, None]
-    blocks = covariance[:-1, :-1].reshape(len(rows), 7, len(rows), 7)[
-        np.arange(len(rows)), :, np.arange(len(rows))
-    ]
+    blocks = np.einsum("kikj->kij", covariance[:-1, :-1].reshape(len(rows), 7, len(rows), 7))
     loss = (np.linalg.inv(blocks)[:, 0, 0] - stiff[:-1:7]) / 2
     loss -= dispersion * _KEEP_SHARE * prices(rows)
     dropped: list[int] = []
     for index in np.argsort(loss, kind="stable")[:-1]:
         if len(rows) - len(dropped) <= count and loss[index] >= 0:
             break
-        if overlaps(rows[[index]], rows[dropped]).max(initial=0) < 0.1:
+        if overlaps(rows[[index]], rows[dropped]).max(initial=0) < _DROPPED_APART:
             dropped.append(index)
     if not dropped:
         return kernels
     gone = (7 * np.array(dropped)[:, None] + np.arange(7)).ravel()
-    moves = covariance[:-1, gone] @ np.linalg.solve(
-        covariance[np.ix_(gone, gone)], -1.0 * (gone % 7 == 0)
-    )
+    pull = np.linalg.solve(covariance[np.ix_(gone, gone)], -1.0 * (gone % 7 == 0))
+    moves = covariance[:-1, gone] @ pull
     moves = np.clip(moves.reshape(rows.shape), -reach, reach)
-    moves[:, 0] = np.log1p(np.maximum(moves[:, 0], -0.7))
+    moves[:, 0] = np.log1p(np.maximum(moves[:, 0], -_MOST_LOSS))
     return Kernels(np.delete(rows + moves, dropped, axis=0), kernels.level)

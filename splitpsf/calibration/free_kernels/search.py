@@ -19,8 +19,12 @@ from splitpsf.optics import GaussianMixture
 from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
-MOST_KERNELS = 150
-_STEPS, _GROWTH, _OVERSHOOT, _FEW = 7, 0.22, 1.3, 12
+MOST_KERNELS = 150  # A step costs the cube of this; only very bright beads would pay for more.
+_STEPS = 7  # After a change: most of its gain is then in, and the next change moves all again.
+_GROWTH, _OVERSHOOT = 0.22, 1.3  # Kernels are added by this share, to this much over the budget.
+# Models of up to so many kernels: have none to spare for the core, can try each split in turn,
+# and have local minima deep enough, and steps cheap enough, for every kind of exchange.
+_BARE, _FEW, _SMALL = 10, 12, 40
 # Kernels are judged a batch at a time, and before they have settled.
 _PRICE_SHARE = 0.85
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
@@ -76,8 +80,7 @@ class Search:
         size = min(len(self.kernels), self.budget)
         self._prune(size)
         best, best_deviance = self.kernels, self._improve(10)
-        # A small model has deep local minima, and cheap steps.
-        for move in ("merge", "prune", "add") if size <= 40 else ("prune",):
+        for move in ("merge", "prune", "add") if size <= _SMALL else ("prune",):
             if move == "merge":
                 fewer = max(1, size - max(1, size // 8))
                 self.kernels = replace(self.kernels, rows=merged(self.kernels.rows, fewer))
@@ -175,8 +178,7 @@ class Search:
         self.kernels = Kernels(self.kernels.rows)
         self.core = np.concatenate([np.ones(3 - self.ndim), core])
         total = sum(bead.photons for bead in self.pooled)
-        # A model of ten kernels has none to spare for the core.
-        boost = np.clip(0.7 * (self.budget - 10), 0, _EMPHASIS)
+        boost = np.clip(0.7 * (self.budget - _BARE), 0, _EMPHASIS)
         signals = [bead.signal(current.psf) for bead in self.pooled]
         views = [
             View(bead, bead.photons / total, 1 + boost * (signal / signal.max()) ** 1.5)
