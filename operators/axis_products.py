@@ -14,10 +14,6 @@ _BLOCK_ROWS = 16
 _SLAB_VALUES = 50_000
 _SMALLEST_BLOCKED = 100_000
 
-# glibc hands freed memory back to the system until it has once seen a block this large freed.
-# Until then every stack-sized temporary is paged in anew, which doubles the cost of a product.
-np.empty(31 << 20, np.uint8)
-
 
 def support(rows: Array) -> slice:
     """Return the range of columns in which any row is not zero."""

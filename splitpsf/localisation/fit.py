@@ -184,17 +184,14 @@ def fit_single(
 ) -> Fit:
     """Fit one emitter a window from its brightest point. In a plane, try several depths."""
     spot = windows.spot
-    if not spot.plane:
-        start = np.column_stack([heights / spot.peak, tops - spot.mode])[:, None]
-        return fit_windows(windows, start, levels, optimiser, spot.fitted)
-    starts = [np.column_stack([heights / h, tops - at])[:, None] for at, h in zip(*spot.guesses)]
-    best = fit_windows(windows, starts[0], levels, optimiser, spot.fitted)
-    for start in starts[1:] if spot.encodes_depth else ():
-        other = fit_windows(windows, start, levels, optimiser, spot.fitted)
-        better = other.deviance < best.deviance - LAST_STEP
-        for kept, found in zip(best, other):
-            kept[better] = found[better]
-    return best
+    guesses = list(zip(*spot.guesses))[: None if spot.encodes_depth else 1]
+    starts = np.vstack([np.column_stack([heights / peak, tops - at]) for at, peak in guesses])
+    rows = np.tile(np.arange(len(tops)), len(guesses))
+    fit = fit_windows(windows[rows], starts[:, None], levels[rows], optimiser, spot.fitted)
+    # Of depths that fit alike, the first is kept: the one in focus.
+    deviances = np.nan_to_num(fit.deviance, nan=np.inf).reshape(len(guesses), -1)
+    best = np.argmax(deviances <= deviances.min(axis=0) + LAST_STEP, axis=0)
+    return Fit(*(each[best * len(tops) + np.arange(len(tops))] for each in fit))
 
 
 def brightest_points(windows: Windows, tops: Array | None) -> tuple[Array, Array, Array]:

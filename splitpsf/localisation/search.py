@@ -24,7 +24,7 @@ from splitpsf.localisation.fit import (
 from splitpsf.localisation.spot import Spot
 
 _MOST_ROUNDS, _MOST_SWEEPS = 24, 6  # Guards against cycles; frames settle long before.
-_ROUGH = partial(newton, steps=10)  # While emitters are missing, exact fits are of no use.
+_ROUGH = partial(newton, steps=8)  # While emitters are missing, exact fits are of no use.
 _LARGEST_GROUP, _BATCH_VOXELS = 8, 1 << 19  # A joint fit costs the cube of its emitters.
 _FAINTEST_LIGHT = 0.05  # In photons a voxel: far under the noise of any background.
 # Distances, in half widths of the PSF: a spot is a known emitter's own, two emitters cannot be told

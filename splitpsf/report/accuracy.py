@@ -15,15 +15,7 @@ from splitpsf.io.tables import write_table
 from splitpsf.report import TRADEOFF_FILES
 from splitpsf.report.style import DATA, GAUSSIAN, MODEL, PAPER, new_plot
 
-_HEADER = [
-    "method",
-    "penalty",
-    "second_penalty",
-    "kernels",
-    "deviance_before_debiasing",
-    "deviance",
-    "render_seconds",
-]
+_HEADER = "method penalty second_penalty kernels deviance_before_debiasing deviance render_seconds"
 
 
 def accuracy_figure(result: Calibration, points: Sequence[TradeoffPoint] = ()) -> Figure:
@@ -71,7 +63,7 @@ def save_tradeoff(
     """Write ``tradeoff.csv`` and ``tradeoff.png``. Times are for rendering one bead's window."""
     paths = [Path(folder) / name for name in TRADEOFF_FILES]
     with staged_outputs(paths, overwrite=overwrite) as (table, plot):
-        write_table(table, _HEADER, _rows(result, points))
+        write_table(table, _HEADER.split(), _rows(result, points))
         accuracy_figure(result, points).savefig(plot, dpi=170)
 
 

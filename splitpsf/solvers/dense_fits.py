@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.solvers.fisher_scoring import fisher_scoring
+from splitpsf.solvers.fisher_scoring import UNDAMPED, fisher_scoring
 
 LAST_STEP = 0.01  # The squared length, in standard errors, of a step that is taken on trust.
 _LOCAL = 1e3  # Over a step of a greater squared length, the curvature is no longer one number.
 _JUMP = 10  # The most by which one step changes a curvature, or lowers a scale.
 _SINGULAR = 1e-9  # A smaller eigenvalue of a matrix with a unit diagonal is rounding.
-_FIRST_DAMPING = 1e-4  # The starts are good, so the first step is all but undamped.
+_TINY = 1e-200  # Less information than this would overflow when it is scaled.
+_RETRY = 0.03  # On a unit diagonal, less damping would hardly shorten a step that failed.
 
 
 class Limits(NamedTuple):
@@ -43,9 +44,7 @@ class DenseFits:
         self.curvature = self.fisher.copy()
 
     def run(self, steps: int) -> Estimates:
-        settled = fisher_scoring(
-            self._attempt, len(self.points), steps=steps, damping=_FIRST_DAMPING
-        )
+        settled = fisher_scoring(self._attempt, len(self.points), steps=steps, retry=_RETRY)
         return Estimates(self.points, self.misfit, self.fisher, settled)
 
     def _attempt(self, rows: Array, damping: Array) -> tuple[Array, Array]:
@@ -60,7 +59,8 @@ class DenseFits:
         # Along a flat valley even a long step gains nothing, and cannot be taken on trust.
         last = done & (np.abs(step) < longest / _JUMP).all(axis=1)
         self.points[rows[last]] = np.clip(here + step, low, high)[last]
-        step = _solve(matrix, slope, movable, damping[:, None])
+        if damping.max() > UNDAMPED:
+            step = _solve(matrix, slope, movable, damping[:, None])
         step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
         step = np.clip(here + step, np.where(scales, np.fmax(low, here / _JUMP), low), high) - here
         fall, going = np.where(done, np.nan, 0.0), ~done & np.isfinite(step).all(axis=1)
@@ -82,13 +82,10 @@ class DenseFits:
 def _scaled(matrix: Array, free: Array, ridge: Array | float) -> tuple[Array, Array]:
     """Return the matrix with a unit diagonal and without its held parameters, and the scales."""
     diagonal = np.diagonal(matrix, axis1=1, axis2=2)
-    usable = (
-        free
-        & (diagonal > np.finfo(float).tiny ** 0.5)
-        & np.isfinite(matrix).all(axis=(1, 2)).reshape(-1, 1)
-    )
+    finite = np.isfinite(matrix)
+    usable = free & (diagonal > _TINY) & finite.all(axis=(1, 2))[:, None]
     scales = np.where(usable, diagonal, np.inf) ** -0.5
-    unit = np.where(np.isfinite(matrix), matrix, 0) * scales[:, None] * scales[..., None]
+    unit = np.where(finite, matrix, 0) * scales[:, None] * scales[..., None]
     np.einsum("wii->wi", unit)[:] = 1 + ridge
     return unit, scales
 

@@ -64,4 +64,4 @@ def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[
         blocks[i, :, j] = block
 
     thread_map(fill, range(0, len(first), _PAIRS_AT_ONCE))
-    return scale * blocks.reshape(7 * count, -1)[:-6, :-6]
+    return np.multiply(blocks, scale, out=blocks).reshape(7 * count, -1)[:-6, :-6]

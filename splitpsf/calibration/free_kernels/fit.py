@@ -79,8 +79,8 @@ class View:
         mean = np.empty(self.shape, np.float32)
 
         def fill(rows: slice) -> None:
-            planes = y[:, rows, None] * x[:, None, :]
-            mean[:, rows] = multiply_axis(z.T, planes, 0)
+            planes = np.einsum("ki,kj->kij", y[:, rows], x).reshape(len(x), -1)
+            np.matmul(z.T, planes, out=mean[:, rows].reshape(len(mean), -1))
 
         thread_map(fill, self._strips(len(kernels)))
         mean = mean.ravel()
@@ -117,15 +117,15 @@ class View:
 
 def _weighted_deviance(mean: Array, counts: Array, weight: Array) -> Array:
     excess = counts - mean
-    share = np.maximum(excess / mean, np.float32(-0.9999999))
     # This is log1p, which keeps the digits of bright voxels, through the far faster log.
+    share = np.clip(excess / mean, np.float32(-0.9999999), np.inf)
     ratio = 1 + share
-    terms = np.log(ratio)
-    terms += (share - (ratio - 1)) / ratio
+    share -= (terms := ratio - 1)
+    share /= ratio
+    np.add(np.log(ratio, out=terms), share, out=terms)
     terms *= counts
     terms -= excess
-    terms *= weight
-    return terms
+    return np.multiply(terms, weight, out=terms)
 
 
 class KernelFit:
@@ -181,7 +181,8 @@ class KernelFit:
         factors = self.views[0].all_factors(kernels.rows)
         matrix = fisher_matrix(factors, self.information(means), self.cells)
         scale = np.append(np.repeat(np.exp(kernels.rows[:, 0]), 7), 1)
-        return matrix * scale * scale[:, None]
+        matrix *= scale
+        return np.multiply(matrix, scale[:, None], out=matrix)
 
     def improve(self, kernels: Kernels, steps: int, gain: float) -> tuple[Kernels, float]:
         """Take up to ``steps`` steps, until two in a row gain less than ``gain``."""

@@ -103,7 +103,7 @@ def _levenberg_marquardt(deviance: _Deviance, weights: Array, _seed: int) -> Arr
             weights, means = trial, after
         return np.nan if abs(fall) < _GAIN else fall, -model.value(trial)
 
-    fisher_scoring(attempt, steps=100, damping=1e-6)
+    fisher_scoring(attempt, steps=100)
     return weights
 
 
