@@ -62,14 +62,14 @@ class DenseFits:
         if damping.max() > UNDAMPED:
             step = _solve(matrix, slope, movable, damping[:, None])
         step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
-        step = np.clip(here + step, np.where(scales, np.fmax(low, here / _JUMP), low), high) - here
+        trial = np.clip(here + step, np.where(scales, np.fmax(low, here / _JUMP), low), high)
+        step = trial - here
         fall, going = np.where(done, np.nan, 0.0), ~done & np.isfinite(step).all(axis=1)
         if going.any():
-            fall[going] = self._move(rows[going], step[going])
+            fall[going] = self._move(rows[going], trial[going], step[going])
         return fall, np.vecdot(step, slope - (matrix @ step[..., None])[..., 0] / 2)
 
-    def _move(self, rows: Array, step: Array) -> Array:
-        trial = np.clip(self.points[rows] + step, self.limits.low, self.limits.high)
+    def _move(self, rows: Array, trial: Array, step: Array) -> Array:
         misfit, slope, matrix = self.linearise(trial, rows)
         fall = np.fmax(self.misfit[rows] - misfit, 0)
         moved = rows[better := fall > 0]
@@ -108,6 +108,7 @@ def _with_secant(fisher: Array, step: Array, change: Array) -> Array:
     predicted = (fisher @ step[..., None])[..., 0]
     seen, expected = np.vecdot(step, change), np.vecdot(step, predicted)
     usable = (seen > expected / _JUMP) & (seen < _JUMP * expected) & (expected < _LOCAL)
-    correction = change[:, None] * (change / seen[:, None])[..., None]
-    correction -= predicted[:, None] * (predicted / expected[:, None])[..., None]
+    seen, expected = (np.where(usable, each, np.inf)[:, None] for each in (seen, expected))
+    correction = change[:, None] * (change / seen)[..., None]
+    correction -= predicted[:, None] * (predicted / expected)[..., None]
     return fisher + np.where(usable[:, None, None], correction, 0)
