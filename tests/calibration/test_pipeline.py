@@ -36,6 +36,7 @@ def test_a_beads_own_size_is_taken_out():
     ball = sum(x**2 for x in np.ix_(*(np.arange(-5, 6) * s for s in fine.voxel_size))) <= 0.1**2
     image = scipy.signal.fftconvolve(born_wolf().render(fine), ball / ball.sum(), "same")
     counts = np.random.default_rng(0).poisson(3.5 + 4000 * image[2::5, 1::3, 1::3])
+    # The core of 27 kernels is up to 9% narrow with no bead at all, which would hide the diameter.
     result = calibrate(counts, VOXEL, bead_diameter=0.2, kernels=60)
     np.testing.assert_allclose(result.fwhm, born_wolf().fwhm(), rtol=0.05)
     np.testing.assert_allclose(result.psf.fwhm(), born_wolf().fwhm(), rtol=0.1)

@@ -18,10 +18,13 @@ from splitpsf.problems import deconvolve, psf_blur
 LOPSIDED = GaussianMixture([0.7, 0.3], [[0, 0], [0.15, -0.2]], [[0.1, 0.12], [0.2, 0.15]])
 
 
-def image_of(source, psf=LOPSIDED, size=0.1):
+def mean_of(source, psf=LOPSIDED, size=0.1):
     kernel = size**source.ndim * psf.render(Grid([41] * source.ndim, size))
-    mean = 3 + np.maximum(scipy.signal.fftconvolve(source, kernel, "same"), 0)
-    return np.random.default_rng(0).poisson(mean)
+    return 3 + np.maximum(scipy.signal.fftconvolve(source, kernel, "same"), 0)
+
+
+def image_of(source, psf=LOPSIDED, size=0.1):
+    return np.random.default_rng(0).poisson(mean_of(source, psf, size))
 
 
 @pytest.mark.parametrize("shape", [(7, 9), (1, 30)])
@@ -61,6 +64,10 @@ def test_the_optimum_is_cvxpys(regulariser):
 def test_light_at_one_edge_does_not_reach_the_other():
     source = np.zeros((80, 80))
     source[:, :30] = 200
+    x = deconvolve(mean_of(source)[20:60, 20:60], LOPSIDED, 0.1, background=3).x
+    assert x[:, -5:].max() < 2
+    np.testing.assert_allclose(x[:, :7], 200, rtol=0.1)
+    # Noise alone moves single pixels by more than that, so with noise the columns' means count.
     x = deconvolve(image_of(source)[20:60, 20:60], LOPSIDED, 0.1, background=3).x
     assert x[:, -1].mean() < 2
     np.testing.assert_allclose(x[:, :7].mean(axis=0), 200, rtol=0.03)

@@ -91,6 +91,8 @@ def test_pooling_keeps_the_mean():
     ]
     (together,) = pool(exact, most=1)
     misfit = (together.poisson.counts - together.mean(TRUTH))[together.valid]
+    # A sum keeps the mean and the variances of its positions. Their covariances and higher moments
+    # are lost, which for twelve beads at random costs about half a percent of the peak.
     assert np.abs(misfit).max() < 0.01 * together.signal(TRUTH).max()
 
 
@@ -158,8 +160,7 @@ def test_truth_error_on_the_papers_bead(data, kernels, most):
     if kernels != 8:
         peak = result.used[0].photons * VOXEL.prod() * result.psf(np.zeros(3))
         assert peak == pytest.approx(215, rel=0.1)
-        # At 27 kernels the search's path, and so the core, depends on the BLAS's rounding.
-        np.testing.assert_allclose(result.psf.fwhm(), born_wolf().fwhm(), 0.14 if kernels else 0.1)
+        np.testing.assert_allclose(result.psf.fwhm(), born_wolf().fwhm(), rtol=0.1)
 
 
 @pytest.mark.parametrize(("name", "most"), [("dim", 1.07), ("deep", 1.19)])

@@ -97,6 +97,7 @@ def test_the_papers_table_is_reproduced(data):
     single = fit_bead(counts, VOXEL, background=3.5)
     np.testing.assert_allclose(single.psf.sigma, [0.842, 0.262, 0.262], rtol=0.05)
     assert single.deviance == pytest.approx(381_442, abs=2)
+    # The paper's theoretical widths use the physical wavelength, unlike its simulated bead.
     theory = theoretical_gaussian(wavelength=0.474, numerical_aperture=1.45, refractive_index=1.518)
     for model, printed in ((born_wolf(), 3.55e5), (theory, 3.94e5)):
         fit = fit_bead(counts, VOXEL, model=model, fit_widths=False, background=3.5)
