@@ -83,7 +83,7 @@ def _scaled(matrix: Array, free: Array, ridge: Array | float) -> tuple[Array, Ar
     """Return the matrix with a unit diagonal and without its held parameters, and the scales."""
     diagonal = np.diagonal(matrix, axis1=1, axis2=2)
     finite = np.isfinite(matrix)
-    usable = free & (diagonal > _TINY) & finite.all(axis=(1, 2))[:, None]
+    usable = free & (diagonal > _TINY) & finite.all(axis=(1, 2)).reshape(-1, 1)
     scales = np.where(usable, diagonal, np.inf) ** -0.5
     unit = np.where(finite, matrix, 0) * scales[:, None] * scales[..., None]
     np.einsum("wii->wi", unit)[:] = 1 + ridge
