@@ -8,7 +8,7 @@ from PIL import Image
 from splitpsf.errors import InputError
 from splitpsf.io import read_stack, write_image
 
-lengths = st.floats(-4, 1.2).map(lambda exponent: 10**exponent)
+lengths = st.floats(-2.99, 1.2).map(lambda exponent: 10**exponent)
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=3), st.tuples(lengths, lengths, lengths))

@@ -174,7 +174,7 @@ def test_ome_optics_and_a_voxel_size_that_contradicts_them(path):
     <Instrument><Objective ID="a" LensNA="0.3"/><Objective ID="b" LensNA="1.4"/></Instrument>
     <Image><ObjectiveSettings ID="b" RefractiveIndex="1.518"/>
     <Pixels DimensionOrder="XYZCT" Type="uint16" SignificantBits="12"
-      SizeX="7" SizeY="6" SizeZ="5" SizeC="2" SizeT="1" PhysicalSizeX="65" PhysicalSizeY="65">
+      SizeX="7" SizeY="6" SizeZ="5" SizeC="2" SizeT="1" PhysicalSizeX="6.5" PhysicalSizeY="6.5">
     <Channel EmissionWavelength="520"/>
     <Channel EmissionWavelength="610" AcquisitionMode="LaserScanningConfocalMicroscopy"/>
     <TiffData/></Pixels></Image></OME>"""
