@@ -3,6 +3,7 @@
 import csv
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _THUNDERSTORM = [
     "uncertainty_intensity [photon]",
     "reduced_deviance",
 ]
+# Stands for an uncertainty that is infinite or unknown: a metre, which no filter lets through.
+_UNBOUNDED = 1e9
 
 
 def write_table(
@@ -45,8 +48,14 @@ def _cell(value: Any) -> Any:
         # A spreadsheet would run such text as a formula.
         return "'" + value if value.lstrip()[:1] in tuple("=+-@") else value
     if isinstance(value, float | np.floating):
-        return f"{value:.9g}" if math.isfinite(value) else ""
+        return _decimal(value) if math.isfinite(value) else ""
     return value
+
+
+def _decimal(value: float | np.floating) -> str:
+    """Return nine digits with no exponent, since ThunderSTORM reads 1e-06 as 1."""
+    text = f"{value:.9g}"
+    return f"{Decimal(text):f}" if "e" in text else text
 
 
 def write_beads(
@@ -82,15 +91,18 @@ def write_localisations(
 ) -> tuple[int, int]:
     """Write a ThunderSTORM table, and return the numbers of rows and of failed fits left out.
 
-    ThunderSTORM counts frames from 1, and puts the centre of pixel i at i + 0.5 in x and y.
+    ThunderSTORM counts frames from 1, and puts the centre of pixel i at i + 0.5 in x and y. It
+    drops a row that has an empty cell, so every cell holds a number.
     """
     written = failed = 0
 
     def rows() -> Iterator[list[Any]]:
         nonlocal written, failed
         for frame, found in enumerate(frames, start=first_frame):
-            failed += int(np.sum(~found.converged))
-            for values in _columns(found, voxel_size)[found.converged]:
+            table = _columns(found, voxel_size)
+            good = found.converged & np.isfinite(table).all(axis=1)
+            failed += int(np.sum(~good))
+            for values in table[good]:
                 written += 1
                 yield [written, frame, *values]
 
@@ -103,10 +115,11 @@ def _columns(found: Emitters, voxel_size: Sequence[float]) -> Array:
     missing = ((0, 0), (3 - found.positions.shape[1], 0))
     shift = np.array(voxel_size, float) / 2
     shift[:-2] = 0
-    positions = np.pad(np.nan_to_num(1000 * (found.positions + shift)), missing)
-    errors = 1000 * found.position_uncertainty
-    lateral = np.sqrt(np.mean(errors[:, -2:] ** 2, axis=1))
-    axial = np.pad(np.nan_to_num(errors), missing)[:, 0]
+    fitted = ~np.isnan(found.positions)
+    positions = np.pad(np.where(fitted, 1000 * (found.positions + shift), 0), missing)
+    errors = np.where(fitted, np.fmin(1000 * found.position_uncertainty, _UNBOUNDED), 0)
+    lateral = np.sqrt(np.sum(errors[:, -2:] ** 2, axis=1) / fitted[:, -2:].sum(axis=1).clip(1))
+    axial = np.pad(errors, missing)[:, 0]
     light = found.photons, found.background
-    quality = lateral, axial, found.photon_uncertainty, found.reduced_deviance
-    return np.column_stack([positions[:, ::-1], *light, *quality])
+    quality = np.fmin([found.photon_uncertainty, found.reduced_deviance], _UNBOUNDED)
+    return np.column_stack([positions[:, ::-1], *light, lateral, axial, *quality])
