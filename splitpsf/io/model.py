@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "splitpsf-psf", 1
 _LARGEST_FILE = 100_000_000
+# Fifty times what the smallest useful penalty leaves, and still read in seconds.
+_MOST_KERNELS = 100_000
 # In µm. Far beyond any optics, and well within what floating point can square and multiply.
 _SHORTEST, _LONGEST = 1e-9, 1e9
 
@@ -162,11 +164,18 @@ def _load(file: Path) -> Any:
     except OSError as error:
         raise InputError(f"{file} cannot be read ({error.strerror}): check the path") from error
     remedy = "give the psf.json that calibrate wrote"
+    # Only free text can hold letters beyond ASCII, so an editor's code page does no harm.
+    text = content.decode(json.detect_encoding(content), "replace")
+    # Counting a key spares the seconds and the gigabyte that parsing would take.
+    if text.count('"weight"') > _MOST_KERNELS:
+        raise InputError(
+            f"{file} holds more than the limit of {_MOST_KERNELS:,} kernels: {remedy}, or "
+            "calibrate with fewer --kernels"
+        )
     if len(content) > _LARGEST_FILE:
-        raise InputError(f"{file} is too large for a PSF model: {remedy}")
+        raise InputError(f"{file} is over the limit of {_LARGEST_FILE:,} bytes: {remedy}")
     try:
-        # Only free text can hold letters beyond ASCII, so an editor's code page does no harm.
-        return json.loads(content.decode(json.detect_encoding(content), "replace"))
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file} is damaged or is not JSON ({error}): {remedy}") from error
 

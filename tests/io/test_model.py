@@ -68,3 +68,12 @@ def test_unknown_keys_are_ignored(tmp_path):
 def test_a_damaged_or_newer_file_is_refused_by_name(tmp_path, change, words):
     with pytest.raises(InputError, match=f"psf.json.*{words}"):
         read_psf(changed(tmp_path, change))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_too_many_kernels_are_refused_before_they_are_parsed(tmp_path, monkeypatch, encoding):
+    kernels = ",".join(['{"weight": 1e-5, "center": [0], "sigma": [1]}'] * 100_001)
+    (tmp_path / "psf.json").write_text(f'{{"kernels": [{kernels}]}}', encoding)
+    monkeypatch.delattr(json, "loads")
+    with pytest.raises(InputError, match="limit of 100,000 kernels"):
+        read_psf(tmp_path)
