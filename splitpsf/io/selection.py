@@ -96,12 +96,17 @@ class Layout:
         candidates = {0, 1, 2}
         for time in times:
             colours = {colour: self.read(position, colour, time) for colour in range(3)}
-            live = [colour for colour, values in colours.items() if values.min() != values.max()]
+            live = [colour for colour, values in colours.items() if _varies(values)]
             # Grey, cyan and magenta pictures repeat the same values in several colours.
-            if not all(np.array_equal(colours[live[0]], colours[other]) for other in live[1:]):
+            if not all(np.array_equal(colours[live[0]], colours[c], True) for c in live[1:]):
                 return None
             candidates &= set(live) or candidates
         return min(candidates, default=None)
+
+
+def _varies(values: Array) -> bool:
+    """Return whether the values differ, leaving aside NaN, as in the gaps of a mosaic."""
+    return bool(np.fmin.reduce(values, None) < np.fmax.reduce(values, None))
 
 
 def series_names(images: Sequence[Image]) -> tuple[str, ...]:

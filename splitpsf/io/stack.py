@@ -15,6 +15,7 @@ from splitpsf.io.info import Stack, StackInfo
 from splitpsf.io.readers import open_images, reading
 from splitpsf.io.readers.base import Image, Metadata
 from splitpsf.io.selection import Layout, check_choice, find_series, listing, series_names
+from splitpsf.io.units import check_voxel_size
 
 #: The most voxels in one channel at one time: 476 planes of 2048 × 2048.
 MAX_VOXELS = 2_000_000_000
@@ -184,7 +185,8 @@ class _OpenStack:
         if self.given_size or any((z, y, x)):
             sources["voxel_size"] = "--voxel-size" if self.given_size else _size_source(metadata)
         # Remarks on the file's own voxel size are moot once the user has given one.
-        notes = [] if self.given_size else list(metadata.size_notes)
+        step_notes = metadata.step_notes if layout.count("Z") > 1 else []
+        notes = [] if self.given_size else metadata.size_notes + step_notes
         notes += metadata.notes + _axis_notes(layout) + _optics_notes(values, x)
         return StackInfo(
             path=self.path,
@@ -216,6 +218,7 @@ def _given_size(voxel_size: ArrayLike | None) -> list[float] | None:
     sizes = positive("--voxel-size", voxel_size)
     if sizes.shape != (3,):
         raise InputError(f"--voxel-size needs three lengths in µm (Z Y X), not {voxel_size}")
+    check_voxel_size(sizes)
     return [float(size) for size in sizes]
 
 

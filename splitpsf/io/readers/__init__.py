@@ -1,6 +1,7 @@
 """One reader a file format. Each has ``open_images(path)``, which yields a list of `Image`."""
 
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from splitpsf.errors import InputError
 from splitpsf.io.readers.base import DamagedFileError, Image
+from splitpsf.io.readers.foreign import refuse_foreign
 
 # Reader, byte offset, and the bytes that may stand there.
 _SIGNATURES = (
@@ -17,10 +19,14 @@ _SIGNATURES = (
     ("nd2", 0, (b"\xda\xce\xbe\x0a",)),
     ("czi", 0, (b"ZISRAWFILE",)),
     ("lif", 0, (b"\x70\0\0\0",)),
+    ("ome_zarr", 0, (b"PK\x03\x04",)),
     ("mrc", 208, (b"MAP ",)),
     ("deltavision", 96, (b"\xa0\xc0", b"\xc0\xa0")),
 )
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
+# Enough for the comment that opens OME-XML, and for the first names in a container.
+_HEAD_BYTES = 65_536
+_OME_XML = re.compile(rb"(\xef\xbb\xbf)?\s*(?=<).*?<(\w+:)?OME[\s>]", re.DOTALL)
 
 
 def open_images(path: Path) -> AbstractContextManager[list[Image]]:
@@ -30,21 +36,24 @@ def open_images(path: Path) -> AbstractContextManager[list[Image]]:
 
 def _reader_name(path: Path) -> str:
     if path.is_dir():
-        return "ome_zarr" if any((path / name).exists() for name in _ZARR_MARKERS) else "folder"
+        return "ome_zarr" if any((path / name).exists() for name in ZARR_MARKERS) else "folder"
     if not path.exists():
         raise InputError(f"{path} does not exist: check the path")
     if not path.is_file():
         raise InputError(f"{path} is not an ordinary file: save the stack to a file first")
     with path.open("rb") as stream:
-        head = stream.read(256)
+        head = stream.read(_HEAD_BYTES)
     if not head:
         raise InputError(f"{path} is empty: copy or export it again")
     matches = [name for name, start, marks in _SIGNATURES if head.startswith(marks, start)]
     # An MRC file starts with its width, and a width of 112 spells Leica's signature.
     if matches[:1] == ["lif"] and head[8:9] != b"*":
         del matches[0]
+    refuse_foreign(path, head, signed=bool(matches))
     if matches:
         return matches[0]
+    if _OME_XML.match(head):
+        return "ome_set"
     if path.suffix.lower() == ".mrc":  # Older ones have no signature.
         return "mrc"
     if path.suffix.lower() == ".nd2" and head.startswith(b"jP  ", 4):  # Older ones are JPEG 2000.

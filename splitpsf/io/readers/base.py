@@ -1,7 +1,7 @@
 """What every reader returns, and the parts that they share."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -11,10 +11,20 @@ import numpy as np
 
 from splitpsf._checks import Array, Shape
 from splitpsf.errors import InputError
-from splitpsf.io.units import INCH, in_micrometres, is_print_resolution, stated, unit_length
+from splitpsf.io.units import (
+    FINEST,
+    INCH,
+    in_micrometres,
+    is_plausible,
+    is_print_resolution,
+    stated,
+    unit_length,
+)
 
 #: For each axis, one position or ``slice(None)``.
 Index = tuple[int | slice, ...]
+# How far a plane may lie from its even place, in steps. One lost plane puts some at nearly 0.5.
+_JITTER = 0.2
 
 
 class DamagedFileError(Exception):
@@ -23,13 +33,23 @@ class DamagedFileError(Exception):
 
 @dataclass
 class Metadata:
-    """What a file states about one channel. The first source to state a value is believed."""
+    """What a file states about one channel. The first source to state a value is believed.
+
+    Attributes
+    ----------
+    size_notes, step_notes
+        Remarks on the pixel size and on the z step, which a given voxel size makes moot.
+    focus
+        The z position of a single plane in µm, from which a folder gets its step.
+    """
 
     values: dict[str, Any] = field(default_factory=dict)
     sources: dict[str, str] = field(default_factory=dict)
     channel_names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     size_notes: list[str] = field(default_factory=list)
+    step_notes: list[str] = field(default_factory=list)
+    focus: float | None = None
 
     def state(self, name: str, value: object, source: str) -> None:
         """Record a value, unless it is None or already known."""
@@ -41,21 +61,41 @@ class Metadata:
         if axis in self.values or stated(value) is None:
             return
         size = in_micrometres(value, unit)
+        notes, name = (
+            (self.step_notes, "z step") if axis == "z" else (self.size_notes, "pixel size")
+        )
         if size is None:
             if str(unit or "").strip().lower() not in {"", "pixel", "pixels", "px"}:
-                self.size_notes.append(
-                    f"The voxel size is ignored: its unit {unit!r} is not known."
-                )
+                notes.append(f"The {name} is ignored: its unit {unit!r} is not known.")
         elif is_print_resolution(size):
-            self.size_notes.append(
-                f"The stated {INCH / size:.0f} dpi is a placeholder, and is ignored."
-            )
-        elif (unit_length(unit) or 0) >= 1e3 and size >= 50:
-            self.size_notes.append(
-                f"The stated voxel size of {size:g} µm is ignored as a placeholder."
+            notes.append(f"The stated {INCH / size:.0f} dpi is a placeholder, and is ignored.")
+        elif not is_plausible(axis, size):
+            notes.append(
+                f"The stated {name} of {size:.4g} µm is ignored: no light microscope has it."
             )
         else:
             self.state(axis, size, source)
+
+    def state_positions(self, positions: Sequence[float], unit: object, source: str) -> None:
+        """Record the z step that the planes' positions show, or hold it against the known one."""
+        if len(positions) < 2 or not np.isfinite(positions).all() or not np.ptp(positions):
+            return
+        even = np.linspace(positions[0], positions[-1], len(positions))
+        step = float(f"{abs(even[1] - even[0]):.9g}")
+        size, known = in_micrometres(step, unit), self.values.get("z")
+        if np.abs(positions - even).max() >= _JITTER * step:
+            self.notes.append(f"The planes are not evenly spaced in z, by the {source}.")
+        elif unit_length(unit) is None:
+            if known is None:
+                self.step_notes.append(f"The planes are {step:g} apart, but in no known unit.")
+        elif known is None:
+            self.state_size("z", step, unit, source)
+        elif size and is_plausible("z", size) and abs(size - known) > _JITTER * known:
+            self.step_notes.append(
+                f"The stated z step is {known:g} µm, but the {source} are {size:g} µm apart."
+            )
+            if known == 1:  # The placeholder gives way.
+                self.values["z"], self.sources["z"] = size, source
 
     def state_optics(
         self,
@@ -76,14 +116,20 @@ class Metadata:
         self.state("significant_bits", None if depth is None else int(depth), source)
 
     def forget_default_size(self) -> None:
-        """Drop a voxel size of 1 µm all round, which programs write when they know none."""
-        if self.values.get("x") == self.values.get("y") == self.values.get("z", 1.0) == 1.0:
-            for axis in "zyx":
-                self.values.pop(axis, None)
-                self.sources.pop(axis, None)
-            self.size_notes.append(
-                "The stated voxel size of exactly 1 µm is ignored as a placeholder."
-            )
+        """Drop a pixel of exactly 1 µm or 1 nm, which programs write when they know none.
+
+        The z step goes too if it is the same. Any other is real: the focus drive knows its steps
+        even where nobody has calibrated the objective.
+        """
+        for default, name in ((1.0, "1 µm"), (FINEST, "1 nm")):
+            # Some formats keep sizes in single precision.
+            axes = [a for a in "zyx" if math.isclose(self.values.get(a, 0), default, rel_tol=1e-6)]
+            if "x" in axes and ("y" in axes or "y" not in self.values):
+                for axis in axes:
+                    del self.values[axis], self.sources[axis]
+                self.size_notes.append(
+                    f"The stated pixel size of exactly {name} is ignored as a placeholder."
+                )
 
 
 def _within(value: object, lowest: float, highest: float) -> float | None:

@@ -37,12 +37,9 @@ def open_images(path: Path) -> Iterator[list[Image]]:
 
     metadata = Metadata()
     sizes = [length / count if count else 0 for length, count in zip(cell, samples)]
-    # Writers that know no voxel size put 1 Å.
     for axis, size in zip("xyz", sizes):
-        if size != 1:
-            metadata.state_size(axis, size, "angstrom", "MRC header")
-    if 0 < metadata.values.get("x", 0) < 1e-3:
-        metadata.size_notes.append("The pixel is under 1 nm: the file may hold µm in place of Å.")
+        metadata.state_size(axis, size, "angstrom", "MRC header")
+    metadata.forget_default_size()
 
     offset = _HEADER_BYTES + extended
     read = raw_reader(path, offset, shape, dtype)

@@ -1,8 +1,6 @@
 """TIFF of every kind: axes and pixels. Its metadata are in `tiff_metadata`."""
 
 import math
-import os
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,10 +8,9 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import tifffile
-
 from splitpsf._checks import Array, Shape
 from splitpsf.errors import InputError
+from splitpsf.io.readers import metamorph, ome_set, scanimage
 from splitpsf.io.readers.base import (
     DamagedFileError,
     Image,
@@ -23,6 +20,8 @@ from splitpsf.io.readers.base import (
     raw_reader,
     require_bytes,
 )
+from splitpsf.io.readers.ome_xml import metadata_file
+from splitpsf.io.readers.tiff_file import open_tiff, page_values, require_page
 from splitpsf.io.readers.tiff_metadata import describe
 
 _FORMATS = {
@@ -31,37 +30,59 @@ _FORMATS = {
     "mmstack": "Micro-Manager TIFF",
     "ndtiff": "Micro-Manager TIFF",
     "lsm": "LSM",
+    "stk": "MetaMorph STK",
+    "fluoview": "FluoView TIFF",
 }
-# The description, strips, resolution, tiles and LSM's header: without them the rest misleads.
-_VITAL_TAGS = (270, 273, 279, 282, 283, 324, 325, 34412)
 
 
 @contextmanager
 def open_images(path: Path) -> Iterator[list[Image]]:
-    """Yield the series of a TIFF, without thumbnails."""
-    with tifffile.TiffFile(path) as tiff:
-        _check_headers(tiff)
-        found = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
-        if not found:
-            raise DamagedFileError("it holds no image")
-        images = [_image(path, tiff, series) for series in found]
-        yield [_stacked(images)] if _written_plane_by_plane(found) else images
+    """Yield the series of a TIFF, or of the data set that it is part of, without thumbnails."""
+    with open_tiff(path) as tiff:
+        if (members := _ome_set(path, tiff)) is not None:
+            with members:
+                yield members.images()
+        elif header := scanimage.read_header(tiff):
+            yield [scanimage.image(tiff, header)]
+        else:
+            found = [each for each in tiff.series if not each.keyframe.is_reduced] or tiff.series
+            if not found:
+                raise DamagedFileError("it holds no image")
+            images = [_image(path, tiff, series) for series in found]
+            yield [_stacked(images)] if _written_plane_by_plane(found) else images
 
 
 def member_names(path: Path) -> set[str]:
     """Return the names of all files in the OME or Micro-Manager data set that a TIFF is part of."""
-    with tifffile.TiffFile(path) as tiff:
-        _check_headers(tiff)
-        pages = [page for series in tiff.series if series.is_multifile for page in series]
-        return {page.parent.filehandle.name for page in pages if page is not None}
+    with open_tiff(path) as tiff:
+        if (members := _ome_set(path, tiff)) is not None:
+            return members.names()
+        return set().union(*map(_file_names, tiff.series))
+
+
+def _ome_set(path: Path, tiff: Any) -> ome_set.OmeSet | None:
+    # Micro-Manager's own index is sound even where an interrupted run left its OME-XML unfinished.
+    if not tiff.is_ome or (tiff.is_mmstack and tiff.series[0].kind == "mmstack"):
+        return None
+    return ome_set.OmeSet.around(path, tiff.ome_metadata)
+
+
+def _file_names(series: Any) -> set[str]:
+    """Return the files of a series. tifffile calls none multi-file that lies in one other file."""
+    pages = series if series.is_multifile else [series.keyframe]
+    return {page.parent.filehandle.name for page in pages if page is not None}
 
 
 def _image(path: Path, tiff: Any, series: Any) -> Image:
-    shape = tuple(int(length) for length in series.shape)
+    # FluoView's header has room for ten axes, and may give the spare ones no length.
+    kept = [(a, n) for a, n in zip(series.axes.upper(), series.shape) if n or a != "Q"]
+    axes, shape = "".join(axis for axis, _ in kept), tuple(int(length) for _, length in kept)
+    if metamorph.moves_in_z(series.keyframe):
+        axes = axes.replace("I", "Z")
     # Samples that are not red, green and blue are channels like any other.
     colour = series.keyframe.photometric in {2, 6} and series.keyframe.samplesperpixel in {3, 4}
-    axes = series.axes.upper().translate(str.maketrans("IES", "QCS" if colour else "QCC"))
-    offset = None if series.is_multifile else series.dataoffset
+    axes = axes.translate(str.maketrans("IES", "QCS" if colour else "QCC"))
+    offset = series.dataoffset if _file_names(series) == {tiff.filehandle.name} else None
     if offset is None:
         read = _page_reader(series, shape)
     else:
@@ -73,8 +94,7 @@ def _image(path: Path, tiff: Any, series: Any) -> Image:
             require_bytes(path, offset, shape, series.dtype.itemsize)
             return
         for page in filter(lambda page: page is not None, series):
-            ends = map(sum, zip(page.dataoffsets, page.databytecounts))
-            require_bytes(Path(page.parent.filehandle.path), max(ends, default=0))
+            require_page(page)
 
     return Image(
         _FORMATS.get(series.kind, "TIFF"),
@@ -98,10 +118,7 @@ def _page_reader(series: Any, shape: Shape) -> Any:
     def read_page(position: Shape, index: Index) -> Array:
         number = flat_position(position, shape)
         page = series[number] if number < len(series) else None
-        # tifffile would fill these with zeros.
-        if page is None or not page.dataoffsets or 0 in (*page.dataoffsets, *page.databytecounts):
-            raise DamagedFileError(f"plane {number} is missing, or lies in a file that is missing")
-        return page.asarray(maxworkers=1).reshape(shape[outer:])[index]
+        return page_values(page, number).reshape(shape[outer:])[index]
 
     return blockwise(shape, series.dtype, outer, read_page)
 
@@ -131,37 +148,6 @@ def _stacked(planes: list[Image]) -> Image:
     return replace(first, axes="Q" + first.axes, shape=shape, read=read, verify=verify)
 
 
-def _check_headers(tiff: Any) -> None:
-    """Refuse what tifffile would only log before it returns fewer planes or no metadata."""
-    if not tiff.pages:
-        raise DamagedFileError("it holds no image")
-    layout, stream, first = tiff.tiff, tiff.filehandle, tiff.pages.first
-
-    def read_number(form: str) -> int:
-        return struct.unpack(form, stream.read(struct.calcsize(form)))[0]
-
-    offset, seen = first.offset, set()
-    while offset:
-        try:
-            stream.seek(offset)
-            stream.seek(read_number(layout.tagnoformat) * layout.tagsize, os.SEEK_CUR)
-            seen.add(offset)
-            offset = read_number(layout.offsetformat)
-        except struct.error:
-            raise DamagedFileError("its list of planes breaks off") from None
-        if offset in seen:
-            raise DamagedFileError("its list of planes runs in a circle")
-
-    stream.seek(first.offset)
-    codes = []
-    for number in range(read_number(layout.tagnoformat)):
-        stream.seek(first.offset + layout.tagnosize + number * layout.tagsize)
-        codes.append(read_number(f"{tiff.byteorder}H"))
-    parsed = [tag.code for tag in first.tags]
-    if any(parsed.count(code) < codes.count(code) for code in _VITAL_TAGS):
-        raise DamagedFileError("a part of its header is missing")
-
-
 def _check_layout(tiff: Any, series: Any) -> None:
     """Refuse a file whose stated axes tifffile gave up on, since channels would pass for z."""
     if series.kind not in {"generic", "uniform"}:
@@ -169,7 +155,11 @@ def _check_layout(tiff: Any, series: Any) -> None:
     if tiff.is_imagej:
         raise DamagedFileError("it holds fewer planes than its ImageJ header states")
     if tiff.is_ome and len(tiff.pages) > 1:
+        if name := metadata_file(tiff.ome_metadata):
+            raise InputError(
+                f"the axes of {tiff.filehandle.path} are stated in {name}, which is missing: put "
+                "it in the same folder"
+            )
         raise InputError(
-            f"the OME header of {tiff.filehandle.path} is damaged, or lies in another file: "
-            "export the stack as one OME-TIFF"
+            f"the OME header of {tiff.filehandle.path} is damaged: export the stack again"
         )

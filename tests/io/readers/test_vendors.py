@@ -95,6 +95,24 @@ def test_czi_scenes_and_missing_planes(tmp_path):
         read_stack(path, series=0, channel=1)
 
 
+@pytest.mark.parametrize("corners", [[(0, 0), (5, 4)], [(-9, 3), (9, 3)], [(0, 0), (7, 0)]])
+def test_the_gaps_of_a_czi_mosaic_are_unknown(tmp_path, corners):
+    czi = pytest.importorskip("pylibCZIrw.czi")
+    left, top = np.min(corners, axis=0)
+    width, height = np.ptp(corners, axis=0) + np.array([7, 6])
+    expected = np.full((2, height, width), np.nan)
+    with czi.create_czi(str(tmp_path / "mosaic.czi")) as file:
+        for z, (x, y) in itertools.product(range(2), corners):
+            tile = VALUES[0, 0, z] % 3  # Recorded zeros stay.
+            file.write(tile, (x, y), {"Z": z})
+            expected[z, y - top : y - top + 6, x - left : x - left + 7] = tile
+    stack = read_stack(tmp_path / "mosaic.czi")
+    assert_array_equal(stack.data, expected)
+    has_gaps = np.isnan(expected).any()
+    assert stack.data.dtype == stack.info.dtype == (np.float32 if has_gaps else np.uint16)
+    assert any("gaps" in note for note in stack.info.notes) == has_gaps
+
+
 def test_czi_colours_are_red_green_blue(tmp_path):
     czi = pytest.importorskip("pylibCZIrw.czi")
     blue_first = np.zeros((6, 7, 3), np.uint16)
