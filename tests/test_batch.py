@@ -1,12 +1,14 @@
 import itertools
 import os
 import signal
-from concurrent.futures import ThreadPoolExecutor
+import time
+import warnings
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from splitpsf._threads import blockwise_sum, thread_map
@@ -95,6 +97,60 @@ def test_dask_survives_a_killed_worker(cluster, tmp_path):
         found = list(ordered_map(job, range(len(FRAMES)), executor))
     assert (tmp_path / "killed").exists()
     assert np.array_equal(found, positions(None))
+
+
+def weigh(shared, item):
+    time.sleep(0.05)
+    return shared.sum() + item.sum(), os.getpid()
+
+
+class Counted:
+    """Counts how often it is pickled here."""
+
+    times = 0
+
+    def __reduce__(self):
+        Counted.times += 1
+        return np.array, (np.ones(2_000_000),)
+
+
+@pytest.mark.parametrize("own_client", [False, True])
+def test_dask_is_sent_large_arguments_once_and_without_a_warning(cluster, own_client):
+    Counted.times, items = 0, [np.ones(2_000_000), *map(np.ones, range(30))]
+    address = cluster.scheduler_address
+    connection = (
+        Client(address, set_as_default=False) if own_client else open_executor(scheduler=address)
+    )
+    with warnings.catch_warnings(action="error", category=UserWarning), connection as opened:
+        executor = opened.get_executor() if own_client else opened
+        sums, workers = zip(*ordered_map(partial(weigh, Counted()), items, executor))
+    assert sums == tuple(2_000_000 + item.size for item in items)
+    assert Counted.times == 1 and os.getpid() not in workers
+
+
+def test_errors_of_dask_jobs_keep_their_type(cluster, tmp_path):
+    with open_executor(scheduler=cluster.scheduler_address) as executor:
+        with pytest.raises(FileNotFoundError):
+            list(ordered_map(os.stat, [tmp_path / "absent"], executor))
+        assert executor.submit(abs, -1).result() == 1
+
+
+def test_a_job_that_ends_every_worker(cluster, monkeypatch):
+    monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
+    with (
+        pytest.raises(BrokenExecutor, match="more memory"),
+        open_executor(scheduler=cluster.scheduler_address) as executor,
+    ):
+        list(ordered_map(os._exit, [1], executor))
+
+
+def test_an_interrupt_ends_the_running_jobs_of_a_pool():
+    with pytest.raises(KeyboardInterrupt), open_executor(workers=2) as executor:
+        job = executor.submit(time.sleep, 600)
+        while not job.running():
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+    assert isinstance(job.exception(timeout=60), BrokenExecutor)
 
 
 def test_workers_and_a_scheduler_exclude_each_other():

@@ -1,10 +1,13 @@
 """Read what a command was given, and say what is wrong in the words of its flags."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import typer.main
 
 from splitpsf.cli.options import Triple
 from splitpsf.errors import InputError
@@ -15,6 +18,25 @@ if TYPE_CHECKING:
     from splitpsf.report import Optics
 
 _MOST_VOXELS = 500_000_000
+_DECIMAL_COMMA = re.compile(r"[-+]?[\d.]*,[\d.,eE+-]*")
+
+
+def check_commas(words: Sequence[str], app: typer.Typer) -> None:
+    """Refuse a comma in a flag's number with the remedy, which the parser would not give."""
+    if not any("," in word for word in words):
+        return
+    command = getattr(typer.main.get_command(app), "commands", {}).get(words[0])
+    options = [each for each in getattr(command, "params", ()) if "float" in each.type.name]
+    counts = {flag: option.nargs for option in options for flag in option.opts}
+    parts = [part for word in words for part in word.split("=", word.startswith("--"))]
+    for place, flag in enumerate(parts):
+        for value in parts[place + 1 : place + 1 + counts.get(flag, 0)]:
+            if _DECIMAL_COMMA.fullmatch(value):
+                example = " ".join(["0.2", "0.065", "0.065"][-counts[flag] :])
+                raise InputError(
+                    f"{flag} has a comma in {value}: write a decimal point, and only spaces "
+                    f"between numbers, as in {example}"
+                )
 
 
 def check_files(outputs: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
