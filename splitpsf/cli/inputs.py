@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 import typer.main
 
@@ -26,8 +26,14 @@ def check_commas(words: Sequence[str], app: typer.Typer) -> None:
     if not any("," in word for word in words):
         return
     command = getattr(typer.main.get_command(app), "commands", {}).get(words[0])
-    options = [each for each in getattr(command, "params", ()) if "float" in each.type.name]
-    counts = {flag: option.nargs for option in options for flag in option.opts}
+    if command is None:
+        return
+    hints = get_type_hints(command.callback)
+    counts = {
+        flag: str(hints.get(option.name)).count("float")
+        for option in command.params
+        for flag in option.opts
+    }
     parts = [part for word in words for part in word.split("=", word.startswith("--"))]
     for place, flag in enumerate(parts):
         for value in parts[place + 1 : place + 1 + counts.get(flag, 0)]:

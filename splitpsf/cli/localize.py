@@ -1,5 +1,6 @@
 """``splitpsf localize``."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -76,7 +77,8 @@ def localize(
         rows, failed = io.write_localisations(
             output, found(), size, first_frame=(time or 0) + 1, overwrite=overwrite
         )
-    warn(*(() if planes else info.notes), *counts.notes)
+    # Remarks on z are moot once the planes are frames.
+    warn(*(n for n in info.notes if not (planes and re.search(r"\bz\b", n))), *counts.notes)
     if info.z_assumed and not planes:
         warn("If these planes are the frames of a movie, give --planes.")
     if failed:

@@ -5,7 +5,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from splitpsf.io.units import check_voxel_size
+
 Triple = tuple[float, float, float]
+
+
+def _plausible(voxel_size: Triple | None) -> Triple | None:
+    check_voxel_size(voxel_size or ())
+    return voxel_size
+
 
 StackPath = Annotated[Path, Argument(metavar="STACK", help="An image file, or a folder of planes.")]
 StackPaths = Annotated[
@@ -16,7 +24,8 @@ File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file t
 Model = Annotated[Path, Option("--psf", metavar="PSF", help="A psf.json from calibrate.")]
 
 VoxelSize = Annotated[
-    Triple | None, Option(metavar="Z Y X", help="In µm. It beats the file's metadata.")
+    Triple | None,
+    Option(metavar="Z Y X", callback=_plausible, help="In µm. It beats the file's metadata."),
 ]
 Shape = Annotated[tuple[int, int, int] | None, Option(metavar="Z Y X", min=1, help="In voxels.")]
 Offset = Annotated[

@@ -30,20 +30,20 @@ def render(
     check_files([output], [psf, *([like] if like else [])], overwrite=overwrite)
     import numpy as np
 
-    from splitpsf._checks import positive
     from splitpsf.io import inspect_stack, read_psf, write_image
+    from splitpsf.io.units import check_voxel_size
     from splitpsf.optics import Grid
 
     model = read_psf(psf)
     ndim = model.psf.ndim
-    size = model.voxel_size if voxel_size is None else positive("--voxel-size", voxel_size)
+    size = model.voxel_size if voxel_size is None else np.array(voxel_size)
     if like is not None:
         image = inspect_stack(like, voxel_size=voxel_size)
         shape, size = shape or image.shape, np.array(image.require_voxel_size())
+        warn(*image.notes)
     if size is None:
         raise InputError(f"{psf} states no voxel size: give --voxel-size Z Y X")
-    if not (size.min() > 1e-6 and size.max() < 1e6):
-        raise InputError(f"a voxel size of {times(size)} is implausible: give --voxel-size in µm")
+    check_voxel_size(size, f"{psf}: its voxel size")
     if shape is not None and math.prod(shape[: 3 - ndim]) > 1:
         raise InputError(f"{psf} has {ndim} axes, so the shape must have length 1 on the others")
     whole = model.grid(size[-ndim:])

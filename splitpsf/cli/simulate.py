@@ -55,6 +55,7 @@ def simulate(
     from splitpsf.io import read_psf, write_image
     from splitpsf.io.atomic import staged_outputs
     from splitpsf.io.tables import write_table
+    from splitpsf.io.units import check_voxel_size
     from splitpsf.optics.microscope import exposure_for, scatter_beads
 
     stored = None if psf is None else read_psf(psf)
@@ -62,6 +63,7 @@ def simulate(
     size = voxel_size or (
         (0.2, 0.065, 0.065) if stored is None or stored.voxel_size is None else stored.voxel_size
     )
+    check_voxel_size(size, f"{psf}: its voxel size")
     grid = optics.Grid((shape or (51, side, side))[-ndim:], size[-ndim:])
     check_size(grid.shape)
     objective = optics.BornWolf(

@@ -39,9 +39,9 @@ class Mosaic:
         x = np.empty(kernel.grid.shape, working_type(seen.counts))
         verdicts: list[bool] = []
 
-        def patch(tile: Tile) -> Patch:
+        def data(tile: Tile) -> tuple[Array, Array]:
             light = seen.background[tile.window] + halo.on(tile.window)
-            return Patch(seen.window(tile.window), light, kernel.core, kernel.grid.voxel_size)
+            return seen.window(tile.window), light
 
         def tick(iteration: int) -> None:
             # The number of iterations is not known ahead; a few hundred are usual.
@@ -49,8 +49,9 @@ class Mosaic:
             progress(f"tile {len(verdicts) + 1} of {total}, iteration {iteration}", share)
 
         executor = executor if total > 1 else None
-        work = partial(_solve_tile, minimise, tick if executor is None else None)
-        answers = ordered_map(work, map(patch, self.tiles), executor)
+        patch_of = partial(Patch, kernel=kernel.core, voxel_size=kernel.grid.voxel_size)
+        work = partial(_solve_tile, minimise, patch_of, tick if executor is None else None)
+        answers = ordered_map(work, map(data, self.tiles), executor)
         for tile, (sources, converged) in zip(self.tiles, answers):
             x[tile.core] = sources[tile.kept]
             verdicts.append(converged)
@@ -58,6 +59,9 @@ class Mosaic:
         return x, verdicts
 
 
-def _solve_tile(minimise: Minimise, tick: Tick | None, patch: Patch) -> tuple[Array, bool]:
+def _solve_tile(
+    minimise: Minimise, patch_of: Callable[..., Patch], tick: Tick | None, data: tuple[Array, Array]
+) -> tuple[Array, bool]:
+    patch = patch_of(*data)
     sources, converged = minimise(patch, tick)
     return sources[patch.image], converged

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -209,28 +210,35 @@ def localize_frames(
         optimiser=_optimiser(optimiser, seed),
     )
 
-    def jobs() -> Iterator[tuple[Spot, Array, Array | None]]:
-        spots: dict[Shape, Spot] = {}
+    def jobs() -> Iterator[tuple[Array, Array | None]]:
         for frame in frames:
             # A reader may fill the same buffer again while this frame waits for a worker.
             counts = real_array("counts", frame).copy()
-            grid = _grid("counts", counts.shape, psf, voxel_size)
-            kind = tuple(min(length, 2) for length in grid.shape)
-            if kind not in spots:
-                spots[kind] = Spot(psf, grid).for_search()
-            yield spots[kind], counts, _ignored(frame, mask, counts.shape)
+            _grid("counts", counts.shape, psf, voxel_size)
+            yield counts, _ignored(frame, mask, counts.shape)
 
-    return ordered_map(work, jobs(), executor)
+    @cache
+    def spot(kind: Shape) -> Spot:
+        return Spot(psf, _grid("counts", kind, psf, voxel_size)).for_search()
+
+    # Frames with the same flat axes share a spot, which a cluster is then sent only once.
+    runs = groupby(jobs(), lambda job: tuple(min(length, 2) for length in job[0].shape))
+    return (
+        found
+        for kind, run in runs
+        for found in ordered_map(partial(work, spot(kind)), run, executor)
+    )
 
 
 def _search(
-    job: tuple[Spot, Array, Array | None],
+    spot: Spot,
+    job: tuple[Array, Array | None],
     *,
     threshold: float,
     background: Array | None,
     optimiser: Optimiser,
 ) -> Emitters:
-    spot, frame, ignored = job
+    frame, ignored = job
     shape = (1,) * (spot.psf.ndim - frame.ndim) + frame.shape
     valid = np.ones(shape, bool) if ignored is None else ~ignored.reshape(shape)
     counts = _counts("counts", frame.reshape(shape), valid)
