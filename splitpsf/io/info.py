@@ -75,6 +75,7 @@ class StackInfo:
             f"{self.path} states no usable voxel size for {missing}"
             + (f" ({known})" if known else "")
             + ": give it in µm with --voxel-size Z Y X"
+            + "".join(f". {note[:-1]}" for note in self.notes if "ignored" in note)
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -58,6 +58,8 @@ def open_images(path: Path) -> Iterator[list[Image]]:
         memory = element.find("Memory")
         key = "MemBlock_0" if memory is None else memory.get("MemoryBlockID", "MemBlock_0")
         if key not in blocks:
+            if memory is not None and memory.get("Size") == "0":  # A setting that was never run.
+                continue
             raise DamagedFileError(f"the pixels of {name} are missing")
         require_bytes(path, blocks[key].offset + blocks[key].size)
         # The outermost name is the project's own.
@@ -104,7 +106,9 @@ def _image(path: Path, name: str, element: Element, block: Any) -> Image:
         return np.ndarray([d.length for d in kept], kind, mapped, 0, [d.stride for d in kept])
 
     axes = "CS" + "".join(_AXES.get(each.code, "P") for each in dimensions)
-    describe = partial(_describe, root, dimensions, [colours[0] for colours in detectors])
+    last = int(detectors[-1][0].get("BytesInc", 0))
+    is_short = last + sum((each.length - 1) * each.stride for each in dimensions) >= block.size
+    describe = partial(_describe, root, dimensions, [each[0] for each in detectors], is_short)
     read = blockwise(shape, dtype, len(outer), read_channel)
     return Image("LIF", axes, shape, dtype, read, describe, name=name)
 
@@ -128,9 +132,15 @@ def _type(channel: Element) -> np.dtype[Any]:
 
 
 def _describe(
-    root: Element, dimensions: list[_Dimension], detectors: list[Element], channel: int
+    root: Element,
+    dimensions: list[_Dimension],
+    detectors: list[Element],
+    is_short: bool,
+    channel: int,
 ) -> Metadata:
     metadata, source = Metadata(), "LIF metadata"
+    if is_short:
+        metadata.notes.append("The image holds fewer planes than its header states.")
     for each in dimensions:
         if (axis := _AXES.get(each.code, "P")) in "ZYX":
             unit = each.element.get("Unit")

@@ -47,7 +47,8 @@ def _positions(metadata: Metadata, root: Element, image: Element, channel: int) 
     """Read the focus of a channel's planes at the first time."""
     planes = [each.attrib for each in image.findall("{*}Pixels/{*}Plane[@PositionZ]")]
     planes = [each for each in planes if int(each.get("TheT", 0)) == 0]
-    planes = [each for each in planes if int(each.get("TheC", 0)) == channel]
+    # Some writers list the planes of one channel only.
+    planes = [each for each in planes if int(each.get("TheC", 0)) == channel] or planes
     # Positions were in µm until the schema of 2015 gave them a unit, whose default is none.
     default = "um" if root.tag.partition("/OME/")[2][:4] in map(str, range(2003, 2015)) else None
     units = {each.get("PositionZUnit", default) for each in planes}

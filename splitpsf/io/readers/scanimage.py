@@ -114,7 +114,9 @@ def _planned(header: Header, frames: int) -> tuple[int, int, int, int]:
     if fast and (volume := _count(header, "volume", 0)):
         repeats = max(volume // slices // averaged, 1)
         flyback = _count(header, "volume with flyback", volume + flyback) - volume
-    return slices if header.get("stack", True) else 1, repeats, flyback, averaged
+    # A slow stack with endless frames never leaves its first slice.
+    moves = header.get("stack", True) and (fast or header.get("frames") != math.inf)
+    return slices if moves else 1, repeats, flyback, averaged
 
 
 def _order(tiff: Any, header: Header, frames: int) -> _Order:

@@ -68,6 +68,7 @@ def test_bands_are_channels(tmp_path, axes):
     order = "".join(axis for axis in "CLEZYX" if axis in axes)
     expected = np.einsum(f"{axes}->{order}", values).reshape(-1, 5 if "Z" in axes else 1, 6, 7)
     info = inspect_stack(path)
+    assert info.notes == ()
     assert info.channels == len(expected) == len(set(info.channel_names))
     assert info.voxel_size == pytest.approx((0.2 if "Z" in axes else None, 0.1, 0.05))
     assert_array_equal([read_stack(path, channel=c).data for c in range(info.channels)], expected)
@@ -91,5 +92,6 @@ def test_colours_are_red_green_blue(tmp_path):
 def test_a_scan_that_was_stopped_gives_the_bands_that_it_has(tmp_path):
     path = write(tmp_path / "a.lif", [("EYX", values := filled("EYX"))], cut=84)
     assert_array_equal(read_stack(path, channel=2).data[0], values[2])
+    assert "fewer planes" in inspect_stack(path).notes[0]
     with pytest.raises(InputError, match="never recorded"):
         read_stack(path, channel=3)

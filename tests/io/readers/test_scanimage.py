@@ -56,6 +56,7 @@ def frames_of(path):
         (FAST, 7, 1, [[0, 1, 2], [4, 5, 6]], None),
         (FAST, 6, 1, [[0, 1, 2]], "4 page(s)"),
         (FAST, 7, 11, [[2, 3, 4]], "left out"),
+        ({"hStackManager.framesPerSlice": "Inf"}, 3, 1, [[0], [1], [2]], None),
         (NEW_FAST, 10, 1, [[0, 1, 2], [5, 6, 7]], None),
         (SLOW | {"hStackManager.enable": "false"}, 4, 1, [[0], [1], [2], [3]], None),
     ],
