@@ -136,12 +136,15 @@ def _process_pool(workers: int) -> Iterator[Executor]:
 def _terminate(pool: Any) -> None:
     """End the jobs that are running, for which a pool has no public way before Python 3.14."""
     processes, results = list((pool._processes or {}).values()), pool._result_queue
+    manager = pool._executor_manager_thread
     pool.shutdown(wait=False, cancel_futures=True)
     for process in processes:
         process.terminate()
-    # While this end is open, the pool would wait for ever for the rest of a half-sent answer.
-    if results is not None:
-        results._writer.close()
+    if manager is not None:
+        manager.join(timeout=1)
+        # While this end is open, the pool would wait for ever for the rest of a half-sent answer.
+        if manager.is_alive():
+            results._writer.close()
 
 
 def _dask_executor(address: str) -> AbstractContextManager[Executor]:

@@ -60,9 +60,8 @@ def simulate(
 
     stored = None if psf is None else read_psf(psf)
     ndim, side = 3 if stored is None else stored.psf.ndim, round(81 * beads**0.5)
-    size = voxel_size or (
-        (0.2, 0.065, 0.065) if stored is None or stored.voxel_size is None else stored.voxel_size
-    )
+    calibrated = None if stored is None else stored.voxel_size
+    size = voxel_size or ((0.2, 0.065, 0.065) if calibrated is None else calibrated)
     check_voxel_size(size, f"{psf}: its voxel size")
     grid = optics.Grid((shape or (51, side, side))[-ndim:], size[-ndim:])
     check_size(grid.shape)
