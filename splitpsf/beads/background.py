@@ -1,21 +1,25 @@
 """Estimate the background, and keep its structure out of the PSF."""
 
-from functools import partial
-
 import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, one_of
+from splitpsf.beads.copies import Outline
+from splitpsf.beads.haze import Haze
+from splitpsf.beads.volume import WHOLE, Box, box_about, slabs
 from splitpsf.functionals import Poisson
 from splitpsf.optics.bead import Bead
+from splitpsf.optics.psf import FWHM_PER_SIGMA
 
-# Structure is believed from this many standard errors on.
-_SIGNIFICANT = 4.5
-# The width in pixels to which a lateral pattern is smoothed.
-_BLOTCH = 1.5
-# From this many widths of the core on, the planes near focus hold next to none of the PSF.
-_APART = 8
+_SIGNIFICANT = 4.5  # Standard errors, from which structure is believed.
+_NEIGHBOURHOOD = 5  # In voxels: its mean shows light of a tenth of one voxel's noise.
+# The share of the PSF's light in a dark place that could pass for structure there, and the area in
+# squared FWHM over which that error is the same.
+_MIMICKED, _COHERENT = 0.5, 4.0
+_FLOOR = 0.05  # Of a background's level: no fit may take off more than all but this.
+_RIM = 0.4  # The outermost share of a window's pixels.
+_AIRY_TAIL = 0.7  # Of the peak, at one σ, falling as the cube: three times an Airy pattern's mean.
 
 
 def estimate_background(
@@ -34,46 +38,140 @@ def estimate_background(
 
 
 def _dim(counts: Array, valid: Array) -> Array:
-    """Mark the valid voxels whose neighbourhood is no brighter than the bulk of the stack."""
+    """Mark the valid voxels whose neighbourhood is within three deviations of the stack's bulk."""
     filled = np.where(valid, counts, np.median(counts[valid][::7])).astype(np.float32)
-    local = scipy.ndimage.uniform_filter(filled, 5)
+    local = scipy.ndimage.uniform_filter(filled, _NEIGHBOURHOOD)
     low, middle = np.percentile(local[valid][:: 1 + local.size // 50_000], [16, 50])
-    return valid & (
-        local <= middle + 3 * max(middle - low, np.sqrt(max(middle, 0.01) / 5**counts.ndim))
-    )
+    noise = np.sqrt(max(middle, 0.01) / _NEIGHBOURHOOD**counts.ndim)
+    return valid & (local <= middle + 3 * max(middle - low, noise))
 
 
-def structured_background(bead: Bead, core: Array) -> Array | float:
-    """Return the bead's background plus slopes, drift, stripes and blotches that no PSF explains.
+class Background:
+    """What is not the sources' light in a volume: ``levels`` along z, plus a lateral ``pattern``.
 
-    ``core`` is the width of the PSF's core in voxels. A widefield halo fills whole planes, so each
-    kind of structure is judged where, or in a way that, a halo cannot mimic it.
+    ``counts`` is the volume, ``seen`` each pixel's share of valid voxels, and ``noise`` a multiple
+    of Poisson's. ``profile`` is the sources' radial light that the last fit found in its input.
     """
-    if not _has_rim(bead):
-        return bead.background
-    counts, valid = _planes(bead.poisson.counts), _planes(bead.valid)
-    (z, y, x), radius, rim = _geometry(bead)
-    near_focus = _near_focus(z, core)
-    variance = max(_noise_variance(counts, valid & rim), 1e-12)
 
-    extra = np.zeros(counts.shape)
-    extra += _slopes(counts[near_focus], (valid & rim)[near_focus], y, x, variance)
-    if len(z) >= 7:
-        means, errors = _line_means(counts - extra, valid & rim, 0, variance)
-        focal = (counts - extra - means[:, None, None])[near_focus]
-        flux = np.sum(focal * valid[near_focus]) / near_focus.sum()
-        # The halo is brightest on the rim when a plane's light just reaches it.
-        halo = max(flux, 0) / (np.pi * radius[rim].min() ** 2)
-        extra += _drift(z, means, errors, near_focus, halo)[:, None, None]
-    dim = _dim(counts - extra, valid) & (radius > _APART * core[-2:].max())
-    for axis in (1, 2):
-        stripes = _rough(*_line_means(counts - extra, dim, axis, variance))
-        extra += stripes[:, None] if axis == 1 else stripes
-    extra += _blotches(counts - extra, valid, z, radius, core, variance)
-    if not extra.any():
-        return bead.background
-    level = float(np.mean((counts - extra)[_dim(counts - extra, valid)]))
-    return np.maximum(level + extra, 0.05 * bead.background).reshape(bead.grid.shape)
+    def __init__(self, haze: Haze, counts: Array, seen: Array, noise: float) -> None:
+        self.haze, self.seen, self.binned = haze, seen, haze.bin(counts)
+        self.variance = noise**2 * max(float(np.median(self.binned)), 0.1)
+        haze.weigh(self.binned, self.variance, haze.bin(seen[None])[0] + 1e-6)
+        self.pattern, self.levels = np.zeros(seen.shape, np.float32), np.zeros(len(counts))
+        self.profile = 0 * haze.envelope
+
+    def fit(self, left: Array, fluxes: Array, known: Array | float = 0.0) -> None:
+        """Fit to what is ``left`` of the counts without light that has the ``known`` profile."""
+        haze = self.haze
+        binned = haze.bin(left)
+        taken, least = self.binned - binned, haze.light(haze.least, fluxes)
+        most = 2 * haze.light(haze.envelope, fluxes)
+        for last in (False, False, True):
+            self.profile, self.levels = haze.fit(
+                binned - haze.bin(self.pattern[None]), fluxes, known
+            )
+            if last:
+                break
+            # What no PSF could give stays in the residual, even if it is round about a bead.
+            light = np.clip(taken + haze.light(self.profile, fluxes), 0, most)
+            pattern = self._pattern(left, light - taken, np.maximum(light, least))
+            if not (pattern.any() or self.pattern.any()):
+                break
+            self.pattern = pattern
+
+    def _pattern(self, left: Array, explained: Array, light: Array) -> Array:
+        """Average each pixel's residual over its darkest planes, and keep what is not chance."""
+        haze, noise = self.haze, self.variance
+        coherent = _COHERENT * haze.unit.prod()
+        weights = 1 / (noise + coherent * (_MIMICKED * light) ** 2)
+        explained = explained + self.levels[:, None, None].astype(np.float32)
+        total, weight, squares, doubt = np.zeros((4, *self.seen.shape))
+        for slab in slabs(left.shape):
+            box = (slab, *WHOLE[1:])
+            each = haze.unbin(weights, box)
+            total += np.sum(each * (left[slab] - haze.unbin(explained, box)), axis=0)
+            weight += each.sum(axis=0)
+            squares += np.sum(each * each, axis=0)
+        doubt += haze.unbin((np.sum(weights * light, 0) / weights.sum(0))[None], WHOLE)[0]
+        variance = noise * squares / weight**2 / (self.seen + 1e-6)
+        return _structure(total / weight, variance, _MIMICKED * doubt).astype(np.float32)
+
+    def on(self, box: Box) -> Array:
+        """Return the background on a box, in a shape that broadcasts to it."""
+        levels = self.levels[box[0], None, None].astype(np.float32)
+        return levels + self.pattern[box[1:]] if self.pattern.any() else levels
+
+
+def _structure(image: Array, variance: Array, bias: Array) -> Array:
+    """Return an image's slopes, stripes and blotches, where they exceed both noise and bias."""
+    y, x = np.indices(image.shape) - (np.array(image.shape)[:, None, None] - 1) / 2
+    weights = 1 / (variance + image.size * bias**2)
+    design = np.stack([np.ones(image.shape), y, x]).reshape(3, -1)
+    covariance = np.linalg.pinv(design * weights.ravel() @ design.T, hermitian=True)
+    fitted = covariance @ (design @ (weights * image).ravel())
+    found = np.zeros(image.shape)
+    if fitted[1:] @ np.linalg.pinv(covariance[1:, 1:]) @ fitted[1:] > _SIGNIFICANT**2:
+        found += fitted[1] * y + fitted[2] * x
+    mean = fitted[0]
+    for axis in (0, 1) if min(image.shape) > 1 else ():
+        weights = 1 / (variance + image.shape[axis] * bias**2)
+        lines = np.sum(weights * (image - mean - found), axis) / weights.sum(axis)
+        jumps = lines - scipy.ndimage.median_filter(lines, 9, mode="reflect")
+        if _shrunk(jumps, 1 / weights.sum(axis), len(lines)).any():
+            found += np.expand_dims(_shrunk(lines, 1 / weights.sum(axis), len(lines)), axis)
+    for width in 2 ** np.arange(int(np.log2(max(image.shape))) - 1, 1, -1) + 1:
+        # Two boxes make a triangle, which averages one and a half times a box's pixels an axis.
+        pixels = np.minimum(1.5 * width, image.shape).prod()
+        weights = 1 / (variance + pixels * bias**2)
+        total, weight = (
+            scipy.ndimage.uniform_filter(scipy.ndimage.uniform_filter(each, width), width)
+            for each in (weights * (image - mean - found), weights)
+        )
+        weight = np.maximum(weight, 1e-9 * weight.max())
+        found += _shrunk(total / weight, 1 / (pixels * weight), image.size / pixels)
+    return found
+
+
+def _shrunk(estimates: Array, variances: Array, independent: float) -> Array:
+    """Shrink estimates as random effects; to 0, unless they scatter by more than their errors."""
+    scores, precisions = estimates**2 / variances, 1 / variances
+    independent *= precisions.mean() ** 2 / np.mean(precisions**2)
+    excess = np.sum(precisions * (scores - 1)) / precisions.sum()
+    if excess < _SIGNIFICANT * np.sqrt(2 / independent):
+        return 0 * estimates
+    spread = excess * precisions.sum() / np.sum(precisions**2)
+    return estimates * spread / (spread + variances)
+
+
+def structured_background(bead: Bead, core: Array) -> Array:
+    """Return a lone bead's background, with what slopes, drift, flicker and stripes it shows.
+
+    ``core`` is the width of the PSF's core in voxels.
+    """
+    pad, valid = (3 - bead.grid.ndim, 0), _planes(bead.valid)
+    size, fwhm = (
+        np.pad(bead.grid.voxel_size, pad, "edge"),
+        np.pad(core, pad, "edge") * FWHM_PER_SIGMA,
+    )
+    counts = _planes(bead.poisson.counts - bead.poisson.background + bead.background)
+    counts = counts.astype(np.float32)
+    if not valid.all():
+        counts = counts[*scipy.ndimage.distance_transform_edt(~valid, None, False, True)]
+    center = np.pad(bead.position / bead.grid.voxel_size, pad)
+    near = counts[box_about(center, 2 * fwhm, np.array(counts.shape))] - bead.background
+    flux = np.array([max(near.sum(axis=(1, 2)).max(), 1e-9)])
+    haze = Haze(
+        np.array(counts.shape), size, Outline(fwhm, -fwhm, fwhm, 0 * fwhm, 1.0), center[None]
+    )
+    background = Background(haze, counts, valid.mean(axis=0, dtype=np.float32), 1.0)
+    background.fit(counts, flux)
+    change = np.broadcast_to(background.on(WHOLE), counts.shape).reshape(bead.grid.shape)
+    return floored(bead.poisson.background + change - bead.background, bead.background)
+
+
+def floored(background: Array, level: Array | float) -> Array:
+    """Keep a background positive, whatever a fit has taken off its former ``level``."""
+    return np.maximum(background, _FLOOR * level)
 
 
 def least_rise(bead: Bead, core: Array, peak: float) -> float:
@@ -82,148 +180,28 @@ def least_rise(bead: Bead, core: Array, peak: float) -> float:
     The darkest planes of the window's rim hold no more of the PSF than the tail of an
     Airy pattern of this ``peak``. Without the bound, wide kernels could take over the background.
     """
-    if not _has_rim(bead):
+    if bead.grid.ndim == 1 or min(bead.grid.shape[-2:]) < 3 * _NEIGHBOURHOOD:
         return -np.inf
-    excess = _planes(bead.poisson.counts - bead.poisson.background)
-    _, radius, rim = _geometry(bead)
-    chosen = _planes(bead.valid) & rim
-    means, errors = _line_means(excess, chosen, 0, _noise_variance(excess, chosen))
-    seen = errors <= 10 * errors.min()
-    tail = 0.7 * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
-    return float(np.min((_averaged(means) - errors)[seen]) - tail)
-
-
-def _has_rim(bead: Bead) -> bool:
-    return bead.grid.ndim > 1 and min(bead.grid.shape[-2:]) >= 15
+    y, x = (a / s for a, s in zip(bead.grid.axes(bead.position)[-2:], bead.grid.voxel_size[-2:]))
+    radius = np.hypot(y[:, None], x)
+    rim = radius >= np.quantile(radius, 1 - _RIM)
+    level = _planes(bead.poisson.background)[:, rim]
+    weights, excess = (
+        _planes(bead.valid)[:, rim] / level,
+        _planes(bead.poisson.counts)[:, rim] - level,
+    )
+    total, weight = (
+        scipy.ndimage.uniform_filter1d(
+            each.sum(axis=1, dtype=float), _NEIGHBOURHOOD, mode="nearest"
+        )
+        for each in (weights * excess, weights)
+    )
+    # Planes that are nearly all masked say nothing.
+    if not (seen := weight > 0.01 * weight.max()).any():
+        return -np.inf
+    tail = _AIRY_TAIL * peak * (core[-2:].max() / np.median(radius[rim])) ** 3
+    return float(np.min(total[seen] / weight[seen] - weight[seen] ** -0.5) - tail)
 
 
 def _planes(array: Array) -> Array:
-    return array.reshape(-1, *array.shape[-2:])
-
-
-def _geometry(bead: Bead) -> tuple[list[Array], Array, Array]:
-    """Return the voxels' offsets on three axes, each pixel's radius, and the outer pixels."""
-    offsets = [a / s for a, s in zip(bead.grid.axes(bead.position), bead.grid.voxel_size)]
-    radius = np.hypot(offsets[-2][:, None], offsets[-1])
-    return [np.zeros(1), *offsets][-3:], radius, radius >= np.quantile(radius, 0.6)
-
-
-def _blotches(
-    counts: Array, valid: Array, z: Array, radius: Array, core: Array, variance: float
-) -> Array:
-    """Return the lateral pattern of the planes near focus, if the far planes have it too."""
-    near_focus, apart = _near_focus(z, core), radius > _APART * core[-2:].max()
-    if np.count_nonzero(apart) < 200 or np.count_nonzero(~near_focus) < 4:
-        return np.zeros(radius.shape)
-    near, far = (_smooth_mean(counts[p], valid[p] & apart) for p in (near_focus, ~near_focus))
-    # What depends on the radius alone is no evidence, since the PSF has that too.
-    rings = np.unique(radius[apart].astype(int), return_inverse=True)[1]
-    a, b = (
-        each[apart] - (np.bincount(rings, each[apart]) / np.bincount(rings))[rings]
-        for each in (near, far)
-    )
-    noise = variance / (near_focus.sum() * 4 * np.pi * _BLOTCH**2)
-    if a @ a < 3 * noise * len(a) or a @ b < 0.5 * a @ a or (a @ b) ** 2 < 0.3 * (a @ a) * (b @ b):
-        return np.zeros(radius.shape)
-    # Near the axis the core hides the pattern. The darker end of the stack shows it, under a halo
-    # that is about flat there.
-    border = apart & (radius < (_APART + 2) * core[-2:].max())
-    ends = [p for p in (z < 0.7 * z[0], z > 0.7 * z[-1]) if p.any() and not (p & near_focus).any()]
-    inner = [_smooth_mean(counts[planes], valid[planes]) for planes in ends]
-    inner = [each + np.mean((near - each)[border]) for each in inner] or [near]
-    pattern = np.where(apart, near, min(inner, key=lambda each: each[~apart].sum()))
-    return pattern - pattern.mean()
-
-
-def _smooth_mean(counts: Array, chosen: Array) -> Array:
-    """Return the planes' smoothed mean; where nothing is chosen, it tends to the overall one."""
-    smooth = partial(scipy.ndimage.gaussian_filter, sigma=_BLOTCH)
-    level = counts[chosen].mean() if chosen.any() else 0.0
-    excess = smooth(np.sum((counts - level) * chosen, axis=0))
-    return level + excess / (smooth(chosen.sum(axis=0, dtype=float)) + 0.02)
-
-
-def _near_focus(z: Array, core: Array) -> Array:
-    return np.abs(z) <= max(2 * core[0], np.abs(z).min() + 0.5)
-
-
-def _noise_variance(counts: Array, chosen: Array) -> float:
-    """Measure the noise from voxels three apart, so that mild smoothing does not hide it."""
-    both = chosen[..., 3:] & chosen[..., :-3]
-    return (
-        float(np.mean((counts[..., 3:] - counts[..., :-3])[both] ** 2) / 2)
-        if both.any()
-        else np.inf
-    )
-
-
-def _line_means(counts: Array, chosen: Array, axis: int, variance: float) -> tuple[Array, Array]:
-    """Return the mean of the chosen voxels at each index of an axis, and its standard error."""
-    others = tuple(other for other in range(3) if other != axis)
-    number, index = chosen.sum(axis=others), np.arange(counts.shape[axis])
-    seen = number > 0
-    if not seen.any():
-        return np.zeros(len(index)), np.full(len(index), 1e30)
-    means = np.sum(counts * chosen, axis=others)[seen] / number[seen]
-    return np.interp(index, index[seen], means), np.sqrt(
-        min(variance, 1e30) / np.maximum(number, 1e-6)
-    )
-
-
-def _slopes(counts: Array, chosen: Array, y: Array, x: Array, variance: float) -> Array:
-    """Fit a tilt to the rim of the planes near focus, which no halo reaches."""
-    _, rows, columns = np.nonzero(chosen)
-    design = np.column_stack([np.ones(len(rows)), y[rows], x[columns]])
-    if np.linalg.matrix_rank(design.T @ design) < 3:
-        return np.zeros((len(y), len(x)))
-    covariance = np.linalg.inv(design.T @ design)
-    fitted = covariance @ (design.T @ counts[chosen])
-    if np.sum(fitted[1:] ** 2 / covariance.diagonal()[1:]) < _SIGNIFICANT**2 * variance:
-        return np.zeros((len(y), len(x)))
-    return fitted[1] * y[:, None] + fitted[2] * x
-
-
-def _rough(means: Array, errors: Array) -> Array:
-    """Return the part of a profile that jumps from one index to the next by more than noise."""
-    white = np.mean(np.diff(means, 2) ** 2) / 6
-    noise = np.mean(errors**2) * (1 + 6 / np.sqrt(len(means)))
-    if white > noise and np.var(means) < 3 * white:
-        # Jumps this large explain the profile's slow part as well.
-        return means - means.mean()
-    padded = np.pad(means, 4, "reflect", reflect_type="odd")
-    jumps = means - scipy.ndimage.median_filter(padded, 9)[4:-4]
-    scores = np.abs(jumps) / errors
-    spread = (np.median(scores) / 0.6745) ** 2
-    shared = 1 - 1 / spread if spread > 1.5 + 10 / np.sqrt(len(means)) else 0.0
-    return jumps * np.where(scores > _SIGNIFICANT + 0.5, 1, shared)
-
-
-def _drift(z: Array, means: Array, errors: Array, near_focus: Array, halo: float) -> Array:
-    """Return the part of the rim's plane means that is not the halo.
-
-    A halo is smooth in z, adds light on both sides of the focus, and adds at most ``halo``.
-    """
-    error = float(np.median(errors))
-    # A halo can curve sharply enough to leave this much after the median filter.
-    rough = _rough(means, np.hypot(errors, 0.02 * halo))
-    smooth = means - rough
-    far = z[(z > 0) & (z <= -z[0])]
-    far = far[len(far) // 2 :]
-    trend = np.zeros(len(z))
-    if far.size:
-        above, below = (
-            np.interp(side, z, smooth).mean() - np.interp(0, z, _averaged(smooth))
-            for side in (far, -far)
-        )
-        if min(above, below) < -_SIGNIFICANT * error / np.sqrt(min(len(far), 5)) - 0.05 * halo:
-            trend = z * (above - below) / (2 * far.mean())
-    rest = _averaged(smooth - trend)
-    rest -= rest[near_focus].mean()
-    slack = _SIGNIFICANT * error / np.sqrt(3)
-    if rest.min() < -slack - 0.2 * halo or rest.max() > slack + 1.5 * halo:
-        return means - means[near_focus].mean()
-    return rough + trend
-
-
-def _averaged(profile: Array) -> Array:
-    return scipy.ndimage.uniform_filter1d(profile, 5, mode="nearest")
+    return array.reshape((1,) * (3 - array.ndim) + array.shape)

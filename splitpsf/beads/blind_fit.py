@@ -61,7 +61,7 @@ def fit_bead(
     level = estimate_background(counts, mask=mask) if background is None else background
     poisson = Poisson(counts, np.maximum(non_negative("background", level), 1e-6), mask=mask)
     grid = Grid(grid_shape(poisson.counts.shape, "counts"), voxel_size)
-    position, height, sigma = brightest_spot(poisson)
+    position, height, sigma = brightest_spot(poisson, grid)
     position, sigma = position * grid.voxel_size, sigma * grid.voxel_size
     sigma[-2:] = sigma[-2:].mean()
     if isinstance(model, PSF):
@@ -78,20 +78,23 @@ def fit_bead(
     return refit(bead, psf, widths=fit_widths, background=free, optimiser=optimiser, seed=seed)
 
 
-def brightest_spot(poisson: Poisson) -> tuple[Array, float, Array]:
+def brightest_spot(poisson: Poisson, grid: Grid) -> tuple[Array, float, Array]:
     """Return the voxel, height and widths of the Gaussian blob that best matches the counts."""
     excess = poisson.counts - poisson.background.astype(float)
     if poisson.mask is not None:
         excess[poisson.mask] = 0
-    best = (0.0, np.zeros(excess.ndim), 0.0, 1.0)
+    # No PSF is shorter than it is wide, however fine the steps in z.
+    aspect = np.maximum(np.divide(grid.voxel_size[-1], grid.voxel_size), 1)
+    best = (0.0, np.zeros(excess.ndim), 0.0, aspect)
     for sigma in _BLOBS:
-        smooth = GaussianBlur(excess.shape, sigma).apply(excess)
+        smooth = GaussianBlur(excess.shape, sigma * aspect).apply(excess)
         top = np.unravel_index(smooth.argmax(), smooth.shape)
         if (score := smooth[top] * sigma ** (excess.ndim / 2)) > _WIDER_BLOB * best[0]:
-            best = (score, np.array(top, float), smooth[top] * 2 ** (excess.ndim / 2), sigma)
+            height = smooth[top] * 2 ** (excess.ndim / 2)
+            best = (score, np.array(top, float), height, sigma * aspect)
     if not best[0] > 1e-9:
         raise InputError("counts holds no bead: nothing rises above the background")
-    return best[1], float(best[2]), np.full(excess.ndim, best[3])
+    return best[1], float(best[2]), best[3]
 
 
 class _Model:

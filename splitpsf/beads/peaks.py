@@ -7,13 +7,22 @@ import numpy as np
 from scipy import ndimage
 
 from splitpsf._checks import Array
+from splitpsf.beads.volume import binned, read_binned, slabs
 from splitpsf.camera.counts import Counts
 
-_SLAB_VOXELS = 500_000
-_COARSEST_BIN = 16
-_RING = 3
-_SMOOTHING = (0.25, 0.5, 0.25)
-_AROUND = np.array([-1, 0, 1])
+_COARSEST_BIN = 16  # Finds spots of up to about 60 pixels.
+_RING, _AROUND = 3, np.array([-1, 0, 1])  # A smoothed spot has faded this many samples out.
+_SMOOTHING, _SMOOTHED_VARIANCE = (0.25, 0.5, 0.25), 0.375
+_BORDER_NOISE = 1.3  # Smoothing averages fewer voxels at a border, and leaves this much more.
+# Noise alone exceeds √(2 ln N) by this many deviations in under one stack of a hundred. Noise that
+# is not Poisson may have longer tails, by the factor.
+_MARGIN, _LONG_TAILS = 0.7, 1.5
+_MOST_NOISE = 2  # Times Poisson's. Beyond that, a trusted camera's "noise" is the beads themselves.
+_ONE_DIRECTION = 0.9  # The share of the threshold that each direction must reach by itself.
+_ROUND = 0.85  # A spot keeps this share of its drop when rows and columns are taken out.
+# Dust and shading change the background by less than this share, and by about as much in every
+# plane. A bead keeps less than the second share of its contrast through most of a stack.
+SHADING, _LASTING = 0.15, 0.4
 
 
 class Peaks(NamedTuple):
@@ -25,65 +34,37 @@ class Peaks(NamedTuple):
     bins: Array
 
 
-def volume_shape(counts: Counts) -> tuple[int, ...]:
-    """Return the stack's shape on three axes."""
-    return (1,) * (3 - counts.grey.ndim) + counts.grey.shape
-
-
-def read_box(counts: Counts, box: tuple[slice, ...]) -> Array:
-    """Return the photons in a box of three axes, as float32."""
-    photons = counts.photons(box[-counts.grey.ndim :], np.float32)
-    return photons[(np.newaxis,) * (3 - photons.ndim)]
-
-
-def find_peaks(counts: Counts) -> tuple[Peaks, float]:
+def find_peaks(counts: Counts, planes: int) -> tuple[Peaks, float]:
     """Search a pyramid of smoothed copies, each binned laterally twice as much as the last.
 
     A spot appears on several levels, with most contrast on the one that matches its width.
-    Return the peaks by falling contrast, and the noise as a multiple of Poisson noise.
+    All levels average this many ``planes``. Return the peaks by falling contrast, and the noise as
+    a multiple of Poisson noise.
     """
-    shape = volume_shape(counts)
-    level = np.empty(shape, np.float32)
-    for slab in _slabs(shape):
-        level[slab] = read_box(counts, (slab, slice(None), slice(None)))
-    # Noise alone exceeds this many standard deviations in under one stack of a hundred.
-    threshold = math.sqrt(2 * math.log(level.size + 1000)) + 0.7
-    # Noise that is not Poisson may have longer tails.
-    threshold *= 1 if counts.trusted else 1.5
+    bins = np.array([planes, 1, 1])
+    shape = (level := read_binned(counts, bins)).shape
+    threshold = math.sqrt(2 * math.log(level.size + 1000)) + _MARGIN
+    threshold *= 1 if counts.trusted else _LONG_TAILS
     ndimage.correlate1d(level, _SMOOTHING, 0, level)
-    found, bins, noises = [], np.ones(3, int), []
+    found, noises = [], []
     while True:
-        factors = np.array([1, *(2 if length >= 12 else 1 for length in level.shape[1:])])
-        coarser = _bin(level, factors)
+        factors = np.array([1, *(2 if length >= 4 * _RING else 1 for length in level.shape[1:])])
+        coarser = binned(level, factors)
         for axis in (1, 2):
             ndimage.correlate1d(level, _SMOOTHING, axis, level)
         # The variance of a smoothed, binned voxel, over that of one voxel.
-        variance = 0.375 ** sum(length > 1 for length in shape) / bins.prod()
+        variance = _SMOOTHED_VARIANCE ** sum(length > 1 for length in shape) / bins.prod()
         noise = _noise(level, variance)
-        noises.append(float(np.clip(noise, 1, 2 if counts.trusted else np.inf)))
+        noises.append(float(np.clip(noise, 1, _MOST_NOISE if counts.trusted else np.inf)))
         index, contrasts, errors = _level_peaks(level, variance, noises[-1], threshold)
         centers = index * bins + (bins - 1) / 2
         found.append((centers, contrasts, errors, np.tile(bins, (len(index), 1))))
-        if factors.max() == 1 or bins.max() == _COARSEST_BIN:
+        if factors.max() == 1 or bins[1:].max() == _COARSEST_BIN:
             break
         level, bins = coarser, bins * factors
     columns = [np.concatenate(column) for column in zip(*found)]
     order = np.argsort(-columns[1], kind="stable")
     return Peaks(*(column[order] for column in columns)), noises[0]
-
-
-def _slabs(shape: tuple[int, ...]) -> list[slice]:
-    depth = max(_SLAB_VOXELS // (shape[1] * shape[2]), 1)
-    return [slice(start, start + depth) for start in range(0, shape[0], depth)]
-
-
-def _bin(level: Array, factors: Array) -> Array:
-    _, rows, columns = level.shape // factors
-    binned = np.zeros((len(level), rows, columns), np.float32)
-    for y, x in np.ndindex(*factors[1:]):
-        binned += level[:, y :: factors[1], x :: factors[2]][:, :rows, :columns]
-    binned /= np.float32(factors.prod())
-    return binned
 
 
 def _root(values: Array, variance: float) -> Array:
@@ -122,7 +103,7 @@ def _level_peaks(
     axis = 2 if level.shape[2] >= level.shape[1] else 1
     along = np.arange(level.shape[axis])
     pieces = []
-    for slab in _slabs(level.shape):
+    for slab in slabs(level.shape):
         # One direction, tested everywhere, leaves few voxels for the other tests.
         root = np.moveaxis(_root(level[slab], variance), axis, 2)
         sides = np.empty_like(root)
@@ -131,16 +112,15 @@ def _level_peaks(
         sides[..., -_RING:] = 2 * root[..., np.maximum(along[-_RING:] - _RING, 0)]
         sides *= 0.5
         root -= sides
-        high = np.moveaxis(root, 2, axis) > threshold * noise * 0.9
+        high = np.moveaxis(root, 2, axis) > threshold * noise * _ONE_DIRECTION
         at = np.unravel_index(np.flatnonzero(high), high.shape)
         pieces.append(_maxima(level, np.stack(at, axis=1) + np.array([slab.start, 0, 0])))
     index = np.concatenate(pieces)
 
     values = _ring(level, index).astype(float)
     ring = _root(values, variance)
-    # Smoothing averages fewer voxels at a border.
     border = ((index == 0) | (index == np.subtract(level.shape, 1))) & (np.array(level.shape) > 1)
-    unit = noise * 1.3 ** border.sum(axis=1)
+    unit = noise * _BORDER_NOISE ** border.sum(axis=1)
     flat = min(level.shape[1:]) == 1
     lines = [(1, 0) if axis == 2 else (0, 1)] if flat else [(1, 0), (0, 1), (0, 0), (0, 2)]
     drops = np.array(
@@ -150,14 +130,14 @@ def _level_peaks(
     if not flat:
         # A stripe or an edge does not drop along itself, and rows plus columns cancel in `mixed`.
         mixed = drops[0] + drops[1] - (drops[2] + drops[3]) / 2
-        good &= (drops.min(axis=0) > 0.9 * threshold * unit) & (mixed > threshold * unit)
-        good &= mixed > np.minimum(1.5 * threshold * unit, 0.85 * drops.mean(axis=0))
+        good &= (drops.min(axis=0) > _ONE_DIRECTION * threshold * unit) & (mixed > threshold * unit)
+        good &= mixed > np.minimum(_LONG_TAILS * threshold * unit, _ROUND * drops.mean(axis=0))
     around = np.mean([values[:, y, x] + values[:, 2 - y, 2 - x] for y, x in lines], axis=0) / 2
     errors = unit * np.sqrt(variance * values[:, 1, 1])
     contrasts = values[:, 1, 1] - around
-    faint = np.flatnonzero(good & (contrasts < 0.1 * around))
+    faint = np.flatnonzero(good & (contrasts < SHADING * around))
     if len(level) >= 7:
-        good[faint] = _usual_contrast(level, index[faint]) < 0.4 * contrasts[faint]
+        good[faint] = _usual_contrast(level, index[faint]) < _LASTING * contrasts[faint]
     return index[good], contrasts[good], errors[good]
 
 

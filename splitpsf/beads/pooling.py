@@ -1,6 +1,7 @@
 """Sum many beads into a few images that share a lattice."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +12,42 @@ from splitpsf.optics import Grid
 from splitpsf.optics.bead import Bead
 
 _MOST_POOLS = 8  # One for each octant of a voxel.
+# The scatter in a sum widens a core of so many voxels by 1.6% and by 0.9%, which `spread` allows
+# for. Each axis on which it is narrower than the first doubles the sums, twice at most.
+_NARROW, _WIDE = 1.6, 2.2
+
+
+@dataclass(frozen=True, eq=False)
+class LitBead(Bead):
+    """A bead whose background holds the light of its ``neighbours``.
+
+    ``doubt`` is the variance in each voxel that errors in that light add to the noise.
+    """
+
+    neighbours: Array = field(repr=False)
+    doubt: Array = field(repr=False)
+
+    @property
+    def background(self) -> float:
+        return float(self.poisson.background.mean() - self.neighbours.mean())
+
+
+def neighbours(bead: Bead) -> Array | float:
+    return bead.neighbours if isinstance(bead, LitBead) else 0.0
+
+
+def without_doubt(bead: Bead) -> Bead:
+    """Mask the voxels in which the neighbours' light is less certain than the noise."""
+    if not isinstance(bead, LitBead):
+        return bead
+    poisson = bead.poisson
+    mask = ~bead.valid | (bead.doubt > np.maximum(poisson.counts, poisson.background))
+    return replace(bead, poisson=Poisson(poisson.counts, poisson.background, mask=mask))
+
+
+def pools_for(core: Array) -> int:
+    """Return how many sums a core of this width in voxels needs."""
+    return 2 ** min(max(int(np.sum(core < _NARROW)), int(np.any(core < _WIDE))), 2)
 
 
 def pool(
@@ -28,7 +65,7 @@ def pool(
     sizes = [bead.grid.voxel_size for bead in beads]
     if any(len(each) != len(size) or not np.allclose(each, size, 1e-3, 0) for each in sizes):
         raise InputError("all beads must have the same voxel size")
-    if len(beads) == 1:
+    if len(beads) == 1 and not isinstance(beads[0], LitBead):
         return list(beads)
     nearest = np.array([np.round(bead.position / size) for bead in beads]).astype(int)
     shifts = nearest.max(axis=0) - nearest
@@ -36,7 +73,7 @@ def pool(
     positions = np.array([bead.position for bead in beads]) + shifts * size
     unit = size if core is None else size * core
     if core is not None:
-        most = min(most, 2 ** max(int(np.sum(core < 1.6)), int(np.any(core < 2.2))))
+        most = min(most, pools_for(core))
     groups: list[Array] = [np.arange(len(beads))]
     while len(groups) < min(most, len(beads)):
         scatter = np.array([positions[each].var(axis=0) * len(each) for each in groups]) / unit**2
@@ -48,18 +85,24 @@ def pool(
 
 
 def _sum(beads: Sequence[Bead], shifts: Array, positions: Array, grid: Grid) -> Bead:
-    excess, seen, background = np.zeros((3, *grid.shape))
+    """Sum the light above the backgrounds. The sum's background is its variance with no bead."""
+    excess, seen, variance = np.zeros((3, *grid.shape), np.float32 if len(beads) > 1 else float)
     for bead, shift in zip(beads, shifts):
         box = tuple(slice(start, start + n) for start, n in zip(shift, bead.grid.shape))
-        excess[box] += bead.valid * (bead.poisson.counts - bead.poisson.background)
-        seen[box] += bead.valid * bead.photons
-        background += bead.background
-        background[box] += bead.poisson.background - bead.background
+        level = noise = bead.poisson.background
+        weight = bead.valid
+        if isinstance(bead, LitBead):
+            # Where a bead is masked or outshone, the others stand in for it.
+            noise, calm = level + bead.doubt, bead.background + bead.neighbours.mean()
+            weight = weight * np.minimum(calm / noise, 1)
+        excess[box] += weight * (bead.poisson.counts - level)
+        seen[box] += weight * bead.photons
+        variance[box] += weight * weight * noise
     photons = np.array([bead.photons for bead in beads])
-    # Where a few beads are masked, the others stand in for them.
-    valid = seen >= 0.5 * seen.max()
-    background = np.maximum(background, 1e-3 * background.mean())
-    counts = np.maximum(background + excess * photons.sum() / np.where(valid, seen, np.inf), 0)
+    valid = variance > 0
+    scale = photons.sum() / np.where(valid, seen, np.inf)
+    background = np.where(valid, variance * scale**2, sum(bead.background for bead in beads))
+    counts = np.maximum(background + excess * scale, 0)
     position = np.average(positions, axis=0, weights=photons)
     spreads = (positions - position) ** 2 + [bead.spread for bead in beads]
     spread = np.average(spreads, axis=0, weights=photons)

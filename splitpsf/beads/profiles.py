@@ -10,9 +10,15 @@ from splitpsf._checks import Array
 from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import peak_ends
 
-_LOBES = 4
-_WANTED_SIGNAL_TO_NOISE = 80.0
-_MOST_AVERAGING = 0.25
+_LOBES = 4  # Of the Lanczos window: it passes all that a spot of two voxels' FWHM holds.
+_WANTED_SIGNAL_TO_NOISE = 80.0  # At the peak, for a FWHM that is good to about 2%.
+_MOST_AVERAGING = 0.25  # In FWHM across a profile. A separable spot keeps its width under any.
+_ROUNDS, _SETTLED = 5, 0.15  # The smoothing hardly changes once the widths agree to this share.
+# Holes are filled so many voxels from the centre, if there is one within the second; a clipped top
+# is fitted to the voxels above this share of the highest.
+_FILLED, _CORE, _CAP = 12, 5, 0.2
+_FINEST, _COARSEST = 5, 2.2  # Samples a FWHM. At 2.2 a diffraction-limited spot loses nothing.
+_NARROWEST = 0.6  # In voxels: a narrower Gaussian cannot be sampled.
 
 
 class Core(NamedTuple):
@@ -50,7 +56,7 @@ def measure_core(
     fwhm, height = np.full(excess.ndim, np.nan), 0.0
     # The smoothing follows from the widths, so the first round smooths enough for any noise.
     steps, sigmas = np.maximum(widths / 2, 1), widths / 4
-    for round_ in range(5):
+    for round_ in range(_ROUNDS):
         before = center.copy()
         for axis in reversed(range(excess.ndim)):
             if excess.shape[axis] == 1:
@@ -66,7 +72,7 @@ def measure_core(
         change = max(np.abs(found / widths - 1).max(), 2 * np.abs((center - before) / found).max())
         widths = found
         height = _height(excess, center, np.maximum(widths / 3, 1))
-        if round_ and change < 0.15:
+        if round_ and change < _SETTLED:
             break
         steps, sigmas = _smoothing(widths, height, background, excess.shape)
     return Core(center, fwhm, height)
@@ -75,16 +81,16 @@ def measure_core(
 def fill_masked(excess: Array, mask: Array, center: Array) -> None:
     """Replace masked voxels in place: by their neighbours, or by a Gaussian cap at the top."""
     excess[mask] = 0
-    near = tuple(slice(max(round(at) - 12, 0), round(at) + 13) for at in center)
+    near = tuple(slice(max(round(at) - _FILLED, 0), round(at) + _FILLED + 1) for at in center)
     values, holes = excess[near], mask[near]
-    closest = tuple(slice(max(round(at) - 5, 0), round(at) + 6) for at in center)
+    closest = tuple(slice(max(round(at) - _CORE, 0), round(at) + _CORE + 1) for at in center)
     if not mask[closest].any() or holes.all():
         return
     seen = ndimage.uniform_filter((~holes).astype(float), 3)
     values[holes] = ndimage.uniform_filter(values, 3)[holes] / np.maximum(seen[holes], 1e-3)
 
     top = excess[closest][~mask[closest]].max(initial=0) or values.max()
-    labels, _ = ndimage.label((values > 0.2 * top) | holes)
+    labels, _ = ndimage.label((values > _CAP * top) | holes)
     middle = tuple(round(at) - part.start for at, part in zip(center, near))
     cap = (labels == labels[middle]) & (labels > 0)
     offsets = np.argwhere(cap) - middle
@@ -105,9 +111,8 @@ def _smoothing(
     spanned = widths[np.array(shape) > 1]
     ratio = max(height, 0) / math.sqrt(max(height, 0) + background + 1e-9)
     for share in np.linspace(0, _MOST_AVERAGING, 6):
-        # At 2.2 samples a FWHM, a diffraction-limited spot still loses nothing.
-        samples = 5 - 2.8 * share / _MOST_AVERAGING
-        across = np.sort(np.hypot(1, 3.54 * share * spanned))[:-1].prod()
+        samples = _FINEST - (_FINEST - _COARSEST) * share / _MOST_AVERAGING
+        across = np.sort(np.hypot(1, 2 * math.sqrt(math.pi) * share * spanned))[:-1].prod()
         voxels = across * max(spanned.max(initial=0) / samples, 1)
         if ratio * math.sqrt(voxels) >= _WANTED_SIGNAL_TO_NOISE:
             break
@@ -122,10 +127,10 @@ def _lanczos(distances: Array, step: float) -> Array:
 
 def _weights(length: int, at: float, sigma: float, step: float = 1.0) -> tuple[slice, Array]:
     """Return the voxels and weights that read an axis at ``at``, blurred by ``sigma``."""
-    reach = 3 * sigma + 1 if sigma > 0.6 else _LOBES * step + 1
+    reach = 3 * sigma + 1 if sigma > _NARROWEST else _LOBES * step + 1
     part = slice(max(math.ceil(at - reach), 0), min(math.floor(at + reach) + 1, length))
     distances = np.arange(part.start, part.stop) - at
-    if sigma > 0.6:
+    if sigma > _NARROWEST:
         weights = np.exp(-0.5 * (distances / sigma) ** 2)
     else:
         # A Gaussian this narrow cannot be sampled, but three taps have its variance.

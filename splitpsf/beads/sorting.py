@@ -2,18 +2,22 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from splitpsf._checks import Array, non_negative, one_of, per_axis, positive, positive_number
-from splitpsf.beads.likeness import core_photons, outliers, typical, typical_fwhm
-from splitpsf.beads.lobes import align_twins, join_lobes
+from splitpsf.beads.copies import Outline, Sources
+from splitpsf.beads.field import Field, Scene, Source
+from splitpsf.beads.focus import check_defocus, is_out_of_range
+from splitpsf.beads.likeness import outliers
 from splitpsf.beads.profiles import measure_fwhm
-from splitpsf.beads.search import MOST_SPOTS, Spot, defocuses, find_spots
-from splitpsf.beads.windows import CORE, Footprint, fits_whole
+from splitpsf.beads.spots import MOST_SPOTS, Spot, typical
+from splitpsf.beads.survey import survey
+from splitpsf.beads.volume import box_about, corner
+from splitpsf.beads.windows import CORE, window_reach
 from splitpsf.camera.counts import Counts
 from splitpsf.errors import InputError
 from splitpsf.optics.bead import Bead
@@ -28,7 +32,11 @@ REASONS = {
     "aggregate": "wider or far brighter than the other beads",
     "unlike": "shaped unlike the other beads",
 }
-_DIM_SHARE = 0.1
+_DIM_SHARE = 0.1  # A dimmer bead adds a hundredth of the information, and may be a speck.
+_CROWDED = 3.0  # In FWHM: any closer, and two cores tell on each other's position and light.
+_CENTRAL = 0.38  # Of a tight crop's length: a bead with this much room is as central as it can be.
+_LEAST_ROOM = 0.7  # Of the core and its surroundings: even a tight crop must hold the half maximum.
+_NYQUIST = 2  # Voxels a FWHM.
 _TIGHT = (
     "The stack ends close to the bead's core, so the model lacks the PSF's halo and the "
     "background is uncertain. Record or crop a larger volume."
@@ -64,12 +72,16 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """All candidates, a bead for each used one, their median FWHM in µm, and warnings."""
+    """All candidates, a bead for each used one, their median FWHM in µm, and warnings.
+
+    ``field`` has a source for each candidate, in the same order.
+    """
 
     candidates: tuple[Candidate, ...]
     beads: tuple[Bead, ...]
     fwhm: Array
     notes: tuple[str, ...]
+    field: Field
 
 
 def select_beads(
@@ -80,6 +92,7 @@ def select_beads(
     keep: Collection[str] = (),
     diameter: float = 0.0,
     z_assumed: bool = False,
+    background: float | None = None,
 ) -> Selection:
     """Find the beads in stacks, reject the unfit ones, and cut a window around each of the rest.
 
@@ -91,13 +104,15 @@ def select_beads(
         In µm, for each axis.
     window
         The windows' full lateral width in µm. By default a lone bead in a small stack gets all
-        of it, and other beads as much as the PSF's extent and their spacing suggest.
+        of it, and other beads as much as the PSF's extent suggests.
     keep
         Keys of `REASONS` that do not reject.
     diameter
         The beads' diameter in µm.
     z_assumed
         Whether the first axis may be time. If so, the beads must defocus along it.
+    background
+        In photons, if it is known.
 
     Raises
     ------
@@ -106,75 +121,65 @@ def select_beads(
     """
     size = _voxel_size(stacks, voxel_size)
     keep = [one_of("keep", name, REASONS) for name in ([keep] if isinstance(keep, str) else keep)]
-    non_negative("diameter", diameter)
-    lateral = None if window is None else positive_number("window", window) / 2 / size[1:]
-    ndim = stacks[0].grey.ndim
-
-    fields, fwhm, notes = _search(stacks)
-    spots = [spot for field in fields for spot in field]
-    homes = [index for index, field in enumerate(fields) for _ in field]
-    if z_assumed and ndim == 3:
-        _check_defocus(spots)
-    if lateral is not None and (lateral < fwhm[1:])[spots[0].shape[1:] > 1].any():
-        raise InputError(
-            f"window ({window:g} µm) must be at least twice the beads' lateral FWHM: give "
-            f"--window {2.1 * (fwhm * size)[1:][-ndim:].max():.2g} or more, or leave it out"
-        )
-    faults, footprint = _find_faults(fields, fwhm)
-    reasons = [next((name for name in found if name not in keep), None) for found in faults]
-    used = [index for index, reason in enumerate(reasons) if reason is None]
-    if not used:
+    spread = np.full(stacks[0].grey.ndim, non_negative("diameter", diameter) ** 2 / 20)
+    found = survey(stacks, size)
+    if z_assumed and len(spread) == 3:
+        check_defocus([spot for each in found.copies for spot in each])
+    fields = [
+        sorted((_source(spot, spot in copies) for spot in copies + foreign), key=_place)
+        for copies, foreign in zip(found.copies, found.foreign)
+    ]
+    sources, faults = [source for each in fields for source in each], _find_faults(fields, found)
+    reasons = [next((name for name in each if name not in keep), None) for each in faults]
+    if not (used := [source for source, reason in zip(sources, reasons) if reason is None]):
         raise InputError(_all_rejected(faults, keep))
 
-    photons = np.array([core_photons(spot, fwhm) for spot in spots])
-    bright = [spot for spot, found in zip(spots, faults) if "dim" not in found]
-    chosen = {spots[index]: photons[index] for index in used}
-    windows = _windows(chosen, fields, bright, footprint, lateral, size, diameter)
-    scale = _window_over_core([bead for _, bead in windows.values()])
-    candidates, beads = [], []
-    for spot, home, light, reason in zip(spots, homes, (scale * photons).tolist(), reasons):
-        start, background, widths = None, spot.background, (spot.fwhm * size)[-ndim:]
-        if spot in windows:
-            start, bead = windows[spot]
-            background, widths = bead.background, measure_fwhm(bead)
-            beads.append(replace(bead, photons=light))
-        position = (spot.center * size)[-ndim:]
-        candidates.append(Candidate(home, position, start, light, background, widths, reason))
-    measured = np.ma.masked_invalid([candidates[index].fwhm for index in used])
-    median = np.ma.median(measured, axis=0).filled(np.nan)
-    notes += _warnings([faults[index] for index in used], len(spots), median / size[-ndim:])
-    notes += [_TIGHT] * all(_is_tight(spot, fwhm) for spot in chosen)
-    return Selection(tuple(candidates), tuple(beads), median, tuple(notes))
+    scenes = [Scene(each, size, found.outline) for each in fields if each]
+    reach = window_reach(
+        scenes, used, None if window is None else positive_number("window", window)
+    )
+    for source in used:
+        source.window = box_about(source.center + found.outline.middle, reach, source.spot.shape)
+    field = Field(scenes, reach, spread)
+    field.levels = [scene.counts.noise.level(background) for scene in scenes]
+    beads = dict(zip(used, field.beads()))
+    homes = [index for index, each in enumerate(fields) for _ in each]
+    candidates = [
+        _candidate(s, beads.get(s), home, why, size)
+        for s, home, why in zip(sources, homes, reasons)
+    ]
+    measured = np.ma.masked_invalid([each.fwhm for each in candidates if each.reason is None])
+    fwhm = np.ma.median(measured, axis=0).filled(np.nan)
+    kept = [each for each, reason in zip(faults, reasons) if reason is None]
+    notes = [
+        *_search_notes(fields, found),
+        *_warnings(kept, len(sources), fwhm / size[-len(fwhm) :]),
+    ]
+    notes += [_TIGHT] * all(_is_tight(source.spot, found.outline.fwhm) for source in used)
+    return Selection(tuple(candidates), tuple(beads.values()), fwhm, tuple(notes), field)
 
 
-def _windows(
-    used: dict[Spot, float],
-    fields: list[list[Spot]],
-    bright: list[Spot],
-    footprint: Footprint,
-    lateral: Array | None,
-    size: Array,
-    diameter: float,
-) -> dict[Spot, tuple[tuple[int, ...], Bead]]:
-    """Cut out each used spot, given its photons. Return its window's first voxel, and its bead."""
-    rivals = [[spot for spot in field if spot in bright] for field in fields]
-    reach, windows = footprint.reach(list(used), rivals, lateral), {}
-    for spot, photons in used.items():
-        ndim, whole = (
-            spot.counts.grey.ndim,
-            lateral is None and [spot] in rivals and fits_whole(spot),
-        )
-        box = spot.box(spot.shape if whole else reach)
-        # Single precision halves the memory of a field's many windows.
-        counts = spot.counts.photons(box[-ndim:], np.float32 if len(used) > 1 else np.float64)
-        others = [each for field in fields if spot in field for each in field if each is not spot]
-        mask, level = footprint.survey(spot, others, box, counts[(None,) * (3 - ndim)])
-        origin = np.array([part.start for part in box])
-        place = ((spot.center - origin) * size)[-ndim:]
-        make = partial(Bead.from_counts, mask=mask.reshape(counts.shape), diameter=diameter)
-        bead = make(counts, size[-ndim:], position=place, photons=photons, background=level)
-        windows[spot] = tuple(origin[-ndim:].tolist()), bead
-    return windows
+def _source(spot: Spot, copy: bool) -> Source:
+    """Start with the photons of a Gaussian of the spot's height and widths."""
+    volume = np.prod(np.sqrt(np.pi / np.log(16)) * spot.extent[spot.shape > 1])
+    return Source(spot, copy, spot.center, float(spot.height * volume))
+
+
+def _place(source: Source) -> tuple[float, ...]:
+    return tuple(source.center[1:])
+
+
+def _candidate(
+    source: Source, bead: Bead | None, home: int, reason: str | None, size: Array
+) -> Candidate:
+    axes = slice(-source.spot.counts.grey.ndim, None)
+    origin, level, fwhm = None, source.spot.background, (source.spot.fwhm * size)[axes]
+    if bead is not None and source.window is not None:
+        origin, level = tuple(corner(source.window)[axes].tolist()), bead.background
+        fwhm = measure_fwhm(bead)
+    return Candidate(
+        home, (source.center * size)[axes], origin, source.photons, level, fwhm, reason
+    )
 
 
 def _voxel_size(stacks: Sequence[Counts], voxel_size: ArrayLike) -> Array:
@@ -192,85 +197,67 @@ def _voxel_size(stacks: Sequence[Counts], voxel_size: ArrayLike) -> Array:
     return np.pad(size, (3 - axes[0], 0), mode="edge")
 
 
-def _search(stacks: Sequence[Counts]) -> tuple[list[list[Spot]], Array, list[str]]:
-    """Return each stack's spots in the order y, x, their typical FWHM in voxels, and notes."""
-    fields = [find_spots(stack) for stack in stacks]
-    if not any(fields):
-        raise InputError(
-            "no bead was found: no spot wider than a pixel stands out from the noise. Check the "
-            "file and the channel, or record with more light"
-        )
+def _search_notes(fields: list[list[Source]], found: Sources) -> list[str]:
     notes = []
     for index, field in enumerate(fields):
         name = f"stack {index + 1} of {len(fields)}" if len(fields) > 1 else "the stack"
         if not field:
             notes.append(f"No bead was found in {name}.")
-        elif len(field) == MOST_SPOTS:
+        elif len(field) >= MOST_SPOTS:
             notes.append(f"Only the {MOST_SPOTS:,} brightest spots of {name} were examined.")
-    spots = [spot for field in fields for spot in field]
-    fwhm = typical_fwhm([spot for spot in spots if not spot.saturated] or spots)
-    fields = align_twins(join_lobes(fields, fwhm), fwhm)
-    if any(spot.lobe.any() for field in fields for spot in field):
+    if found.paired:
         notes.append(
             "The spots come in pairs, and each pair is taken as one bead with a double-lobed PSF. "
             "Position and FWHM are those of one lobe. If a pair is two beads, record a sparser "
             "sample."
         )
-    return [sorted(field, key=lambda spot: tuple(spot.center[1:])) for field in fields], fwhm, notes
+    return notes
 
 
-def _check_defocus(spots: list[Spot]) -> None:
-    brightest = sorted(spots, key=lambda spot: -spot.height)[:9]
-    heights = np.array([spot.height for spot in brightest])
-    if heights @ [defocuses(spot) for spot in brightest] < 0.25 * heights.sum():
-        raise InputError(
-            "the spot never defocuses on both sides of a focus, so the stack looks like a time "
-            "series and not a z-stack: pick one frame with --time, or record a stack through focus"
-        )
-
-
-def _find_faults(fields: list[list[Spot]], fwhm: Array) -> tuple[list[list[str]], Footprint]:
-    """Return all the reasons against each spot, and the footprint of the sound ones."""
-    spots = [spot for field in fields for spot in field]
-    heights = np.array([spot.height for spot in spots])
-    saturated = np.array([spot.saturated for spot in spots])
-    cut = np.array([_cut_axes(spot, fwhm) for spot in spots])
-    sound = ~saturated & ~cut.any(axis=1)
-    # Specks must not become the standard when the only real beads are saturated or cut.
-    standard = max(typical(heights, spots) * 0.3, typical(np.where(sound, heights, np.nan), spots))
-    dim = heights < _DIM_SHARE * standard
-    sound &= ~dim
-    footprint = Footprint.of([spot for spot, good in zip(spots, sound) if good] or spots, fwhm)
-    crowded = np.concatenate([footprint.crowded(field) for field in fields if field])
-    aggregate, unlike = outliers(spots, sound & ~crowded, fwhm)
+def _find_faults(fields: list[list[Source]], found: Sources) -> list[list[str]]:
+    """Return all the reasons against each source."""
+    spots, outline = [source.spot for each in fields for source in each], found.outline
+    copy = np.array([source.copy for each in fields for source in each])
+    faults = {
+        "saturated": np.array([spot.saturated for spot in spots]),
+        "edge": np.array([_is_cut(spot, outline)[1:].any() for spot in spots]),
+        "z-range": np.array([is_out_of_range(s, outline, _is_cut(s, outline)[0]) for s in spots]),
+        "crowded": np.concatenate([_crowded(each, outline.fwhm) for each in fields if each]),
+    }
+    whole = ~(faults["saturated"] | faults["edge"] | faults["z-range"])
+    faults["dim"] = _dim(np.array([spot.height for spot in spots]), copy & whole)
     # A clipped or cut spot differs from the others for that reason alone.
-    comparable = ~saturated & ~cut.any(axis=1) & ~crowded
-    flags = saturated, dim, cut[:, 1:].any(axis=1), cut[:, 0], crowded
-    table = np.array([*flags, aggregate & comparable, unlike & comparable]).T
-    return [[name for name, flag in zip(REASONS, row) if flag] for row in table], footprint
+    comparable = whole & ~faults["crowded"]
+    wide, odd = outliers(spots, copy & comparable & ~faults["dim"], outline.fwhm)
+    faults |= {"aggregate": wide & comparable, "unlike": (odd | ~copy) & comparable}
+    return [[name for name in REASONS if faults[name][index]] for index in range(len(spots))]
 
 
-def _cut_axes(spot: Spot, fwhm: Array) -> Array:
-    """Tell along which axes the stack's border cuts a spot's core or near surroundings."""
-    centers = np.array([spot.center, spot.center + spot.lobe])
-    room = np.minimum(centers, spot.shape - 1 - centers).min(axis=0) + 0.5
-    # A bead in the middle of a tight crop is as far from the borders as it can be.
-    needed = np.clip(0.38 * spot.shape, 0.7 * CORE * fwhm, CORE * fwhm)
-    return ((room < needed) | np.isnan(spot.fwhm)) & (spot.shape > 1)
+def _dim(heights: Array, sound: Array) -> Array:
+    # Specks must not become the standard when the only real beads are saturated or cut.
+    among_sound = typical(np.where(sound, heights, np.nan), heights)
+    return heights < _DIM_SHARE * np.fmax(typical(heights, heights) / 3, among_sound)
+
+
+def _crowded(sources: list[Source], fwhm: Array) -> Array:
+    points, heights = [s.center / fwhm for s in sources], np.array([s.spot.height for s in sources])
+    near = KDTree(points).query_ball_point(points, _CROWDED)
+    return np.array([np.sum(heights[each] > _DIM_SHARE * h) > 1 for each, h in zip(near, heights)])
+
+
+def _is_cut(spot: Spot, outline: Outline) -> Array:
+    """Tell along which axes the stack's border cuts a spot's light or its near surroundings."""
+    middle, half = spot.center + outline.middle, (outline.high - outline.low) / 2
+    room, wanted = np.minimum(middle, spot.shape - 1 - middle) + 0.5, CORE * outline.fwhm
+    wanted[1:] = np.maximum(wanted, half)[1:]
+    needed = np.clip(
+        _CENTRAL * spot.shape, _LEAST_ROOM * np.minimum(wanted, CORE * outline.fwhm), wanted
+    )
+    return ((room < needed) | (np.isnan(spot.fwhm) & (not outline.extended))) & (spot.shape > 1)
 
 
 def _is_tight(spot: Spot, fwhm: Array) -> bool:
     return bool(((spot.shape > 1) & (spot.shape < 2 * CORE * fwhm + 1)).any())
-
-
-def _window_over_core(beads: list[Bead]) -> float:
-    """Return the typical ratio of a window's light to that of its core."""
-    ratios = [
-        (bead.poisson.counts.sum(dtype=float) - bead.background * np.count_nonzero(bead.valid))
-        / bead.photons
-        for bead in beads
-    ]
-    return max(float(np.median(ratios)), 1.0)
 
 
 def _all_rejected(faults: list[list[str]], keep: Collection[str]) -> str:
@@ -302,7 +289,7 @@ def _warnings(faults: list[list[str]], candidates: int, fwhm: Array) -> list[str
     for axis, width in zip("zyx"[-len(fwhm) :], fwhm):
         if np.isnan(width):
             notes.append(f"The FWHM along {axis} cannot be measured: no profile falls to half.")
-        elif width < 2:
+        elif width < _NYQUIST:
             notes.append(
                 f"The FWHM along {axis} spans only {width:.1f} voxels, so it is undersampled and "
                 "may be overestimated. Record with smaller voxels."

@@ -1,121 +1,38 @@
 """From the grey values of bead stacks to a PSF."""
 
-import copy
 from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, non_negative, one_of, per_axis, positive, whole_number
 from splitpsf._progress import Progress, silent
+from splitpsf._threads import serial_blas
 from splitpsf.batch import ordered_map
+from splitpsf.beads.background import floored
 from splitpsf.beads.blind_fit import refit
-from splitpsf.beads.pooling import pool
-from splitpsf.beads.sorting import Candidate, select_beads
-from splitpsf.calibration.free_kernels.method import refine
+from splitpsf.beads.field import Field
+from splitpsf.beads.pooling import pool, without_doubt
+from splitpsf.beads.sorting import Candidate, Selection, select_beads
+from splitpsf.calibration.artefacts import artefacts
+from splitpsf.calibration.check import Check, checked, debiased_trial, lacks_kernels
+from splitpsf.calibration.free_kernels.method import centred, started
 from splitpsf.calibration.paper.method import paper_method
 from splitpsf.calibration.psf_fit import PSFFit
+from splitpsf.calibration.result import Calibration
 from splitpsf.camera.counts import Counts, to_counts
 from splitpsf.errors import InputError
-from splitpsf.optics import Camera, Gaussian, GaussianMixture, Grid
+from splitpsf.optics import Gaussian
 from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 METHODS = ("refined", "paper")
-_LEAST_BACKGROUND = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """A PSF, and all that went into it. Lengths are in µm.
-
-    Attributes
-    ----------
-    fit, gaussian
-        The mixture and the best single Gaussian, each with the used beads' windows as it fits them.
-    fwhm
-        Measured on the data's profiles, less the bead's own size if its diameter was given.
-    candidates
-        Every spot that was found. Used ones have the fit's position, photons and background.
-    counts
-        For each stack, its camera and its masks.
-    notes
-        Warnings for the user.
-    """
-
-    method: str
-    fit: PSFFit = field(repr=False)
-    gaussian: PSFFit = field(repr=False)
-    fwhm: Array
-    candidates: tuple[Candidate, ...] = field(repr=False)
-    counts: tuple[Counts, ...] = field(repr=False)
-    bead_diameter: float
-    notes: tuple[str, ...]
-
-    @property
-    def psf(self) -> GaussianMixture:
-        return self.fit.psf
-
-    @property
-    def camera(self) -> Camera:
-        """The first stack's camera."""
-        return self.counts[0].camera
-
-    @property
-    def used(self) -> list[Candidate]:
-        return [candidate for candidate in self.candidates if candidate.reason is None]
-
-    @property
-    def voxel_size(self) -> tuple[float, ...]:
-        return self.fit.beads[0].grid.voxel_size
-
-    @property
-    def voxels(self) -> int:
-        """The number of voxels that the deviances sum over."""
-        return sum(int(bead.valid.sum()) for bead in self.fit.beads)
-
-    @property
-    def reduced_deviance(self) -> float:
-        return 2 * self.fit.deviance / self.voxels
-
-    @cached_property
-    def deviance(self) -> float:
-        """The deviance with one background level for each bead, which is what ``psf.json`` states.
-
-        ``fit.deviance`` and `reduced_deviance` also allow for slopes, drift and stripes.
-        """
-        return _flat_deviance(self.fit)
-
-    @cached_property
-    def gaussian_deviance(self) -> float:
-        """As `deviance`, for the single Gaussian."""
-        return _flat_deviance(self.gaussian)
-
-    @property
-    def trusted(self) -> bool:
-        """Whether all stacks have Poisson noise, so that photons and deviances have a scale."""
-        return all(counts.trusted for counts in self.counts)
-
-    @property
-    def window(self) -> Array:
-        """For each axis, the lowest and the highest offset at which data bear on the model."""
-        ends = [[(x[0], x[-1]) for x in bead.grid.axes(bead.position)] for bead in self.fit.beads]
-        return np.median(ends, axis=0)
-
-    @property
-    def grid(self) -> Grid:
-        """The largest centred grid within the window."""
-        return Grid.within(self.window, self.voxel_size)
-
-    def with_notes(self, *notes: str) -> Self:
-        """Return the same calibration with these warnings, without computing anything again."""
-        result = copy.copy(self)
-        object.__setattr__(result, "notes", notes)
-        return result
+_FAR_BELOW, _SLIGHT = 2, 0.5  # A given background may miss by this factor, plus so many photons.
+_LEAST_LEFT = 0.4  # Of a measured width, once the bead's own is out: any less is mostly noise.
 
 
 def calibrate(
@@ -166,37 +83,58 @@ def calibrate(
     convert = partial(to_counts, offset=offset, gain=gain, significant_bits=significant_bits)
     counts = tuple(ordered_map(convert, arrays, executor))
     progress("finding beads", 0.0)
-    selection = select_beads(
-        counts, size, window=window, keep=keep, diameter=diameter, z_assumed=z_assumed
-    )
+    choices: dict[str, Any] = {"window": window, "keep": keep, "z_assumed": z_assumed}
+    selection = select_beads(counts, size, diameter=diameter, background=background, **choices)
     fwhm = _without_bead(selection.fwhm, diameter)
     labels = [f"Stack {n + 1}: " if len(counts) > 1 else "" for n in range(len(counts))]
     notes = [label + note for label, each in zip(labels, counts) for note in each.notes]
-    beads, free = list(selection.beads), background is None
-    if background is not None:
-        homes = (counts[each.stack] for each in selection.candidates if each.reason is None)
-        levels = [max(home.noise.level(background), _LEAST_BACKGROUND) for home in homes]
-        notes += _check_background(beads, levels, method)
-        beads = [bead.with_background(level) for bead, level in zip(beads, levels)]
+    notes += [] if background is None else _check_background(selection.field, method)
 
-    options: dict[str, Any] = {"kernels": kernels, "penalty": penalty, "progress": progress}
-    if method == "paper":
-        progress("fitting a Gaussian", 0.0)
-        gaussian = _single_gaussian(beads, selection.fwhm, free)
-        single = Gaussian(gaussian.psf.sigmas[0])
-        fit = paper_method(gaussian.beads, single, fit_background=free, **options)
-    else:
-        fit = refine(beads, fit_background=free, **options)
-        # On the mixture's backgrounds, so that the two differ in nothing but the PSF.
-        progress("fitting a Gaussian", 0.9)
-        gaussian = _single_gaussian(fit.beads, selection.fwhm, free)
-
-    candidates = _as_fitted(selection.candidates, fit.beads, counts)
-    fwhm = np.where(np.isfinite(fwhm), fwhm, fit.psf.fwhm())
+    fitted = _by_the_paper if method == "paper" else _by_free_kernels
+    with serial_blas():
+        fit, gaussian, check = fitted(selection, kernels, penalty, background is None, progress)
     result = Calibration(
-        method, fit, gaussian, fwhm, candidates, counts, diameter, (*notes, *selection.notes)
+        method,
+        fit,
+        gaussian,
+        np.where(np.isfinite(fwhm), fwhm, fit.psf.fwhm()),
+        _as_fitted(selection.candidates, fit.beads, counts),
+        counts,
+        diameter,
+        (),
+        error=check.errors.total,
+        distrust=check.distrust(limited=kernels is not None or method == "paper"),
     )
-    return result.with_notes(*result.notes, *_doubts(result))
+    return result.with_notes(*notes, *selection.notes, *artefacts(result))
+
+
+def _by_free_kernels(
+    selection: Selection, kernels: int | None, penalty: float | None, free: bool, progress: Progress
+) -> tuple[PSFFit, PSFFit, Check]:
+    search = started(selection.beads, kernels, penalty, free, progress, selection.field)
+    search.grow()
+    search.exchange()
+    fit, trial = search.finish(), search.trial()
+    if kernels is None and lacks_kernels(trial, selection.field):
+        search.enlarge()
+        fit, trial = search.finish(), search.trial()
+    progress("checking the model", 0.9)
+    fit = centred(replace(fit, beads=tuple(map(without_doubt, fit.beads))))
+    # On the mixture's backgrounds, so that the two differ in nothing but the PSF.
+    gaussian = _single_gaussian(fit.beads, selection.fwhm, free)
+    return fit, gaussian, checked(fit, trial, selection.field)
+
+
+def _by_the_paper(
+    selection: Selection, kernels: int | None, penalty: float | None, free: bool, progress: Progress
+) -> tuple[PSFFit, PSFFit, Check]:
+    progress("fitting a Gaussian", 0.0)
+    gaussian = _single_gaussian(list(map(without_doubt, selection.beads)), selection.fwhm, free)
+    options: dict[str, Any] = {"kernels": kernels, "penalty": penalty, "progress": progress}
+    single = Gaussian(gaussian.psf.sigmas[0])
+    fit = paper_method(gaussian.beads, single, fit_background=free, **options)
+    progress("checking the model", 0.9)
+    return fit, gaussian, checked(fit, debiased_trial(fit), selection.field)
 
 
 def _same_axes(stacks: Array | Sequence[Array], voxel_size: ArrayLike) -> tuple[list[Array], Array]:
@@ -212,10 +150,11 @@ def _same_axes(stacks: Array | Sequence[Array], voxel_size: ArrayLike) -> tuple[
     return arrays, size
 
 
-def _check_background(beads: Sequence[Bead], levels: Sequence[float], method: str) -> list[str]:
+def _check_background(field: Field, method: str) -> list[str]:
     """Object to a given background that is far below the one that the stack shows."""
-    seen, given = float(np.median([bead.background for bead in beads])), float(np.median(levels))
-    if seen < 2 * given + 0.5:
+    seen = float(np.median([scene.background.levels.mean() for scene in field.scenes]))
+    given = float(np.median([level for level in field.levels if level is not None]))
+    if seen < _FAR_BELOW * given + _SLIGHT:
         return []
     fault = f"background is far below the {seen:.3g} photons that the stack shows"
     if method == "paper":
@@ -240,7 +179,7 @@ def _single_gaussian(beads: Sequence[Bead], fwhm: Array, fit_background: bool) -
     moved = []
     for bead in beads:
         share, level = bead.photons / together.photons, bead.poisson.background
-        lifted = bead.with_background(np.maximum(level + share * rise, 0.05 * level))
+        lifted = bead.with_background(floored(level + share * rise, level))
         moved.append(
             replace(lifted, position=bead.position + shift, photons=share * found.bead.photons)
         )
@@ -249,18 +188,15 @@ def _single_gaussian(beads: Sequence[Bead], fwhm: Array, fit_background: bool) -
     return PSFFit(point, tuple(moved))
 
 
-def _flat_deviance(fit: PSFFit) -> float:
-    return sum(bead.poisson.of_mean(bead.background + bead.signal(fit.psf)) for bead in fit.beads)
-
-
 def _without_bead(fwhm: Array, diameter: float) -> Array:
     """Take a solid sphere's variance, d²/20 on each axis, out of a measured width."""
     squares = fwhm**2 - FWHM_PER_SIGMA**2 * diameter**2 / 20
-    if np.any(squares < (0.4 * fwhm) ** 2):
+    if np.any(squares < (_LEAST_LEFT * fwhm) ** 2) or diameter > np.fmax.reduce(fwhm[-2:]):
         raise InputError(
-            f"a bead diameter of {diameter:g} µm leaves next to nothing of the measured width of "
-            f"{np.nanmin(fwhm):.3g} µm: check that it and the voxel size are in µm, or use "
-            "smaller beads"
+            f"a bead diameter of {diameter:g} µm is too much for the measured width of "
+            f"{np.nanmin(fwhm):.3g} µm: a bead that is wider than the PSF shows its own shape, and "
+            "not the PSF. Use smaller beads, or check that the diameter and the voxel size are "
+            "in µm"
         )
     return np.sqrt(squares)
 
@@ -282,25 +218,3 @@ def _as_fitted(
         return replace(each, position=position, photons=photons, background=background)
 
     return tuple(map(updated, candidates))
-
-
-def _doubts(result: Calibration) -> list[str]:
-    doubts = []
-    if not 0.02 < result.fwhm[-1] < 20:
-        doubts.append(
-            f"A lateral FWHM of {result.fwhm[-1]:.3g} µm is unlike a light microscope's. Check "
-            "that the voxel size is in µm."
-        )
-    if result.reduced_deviance > 1.5 and result.trusted:
-        doubts.append(
-            "The model misses the data by more than their noise (reduced deviance "
-            f"{result.reduced_deviance:.2f}; about 1 is ideal). Look at the residual, check the "
-            "gain, and allow more kernels if you limited them."
-        )
-    # Nearly every camera has faint stripes; they deserve a warning only if they rival the noise.
-    if result.deviance > 1.15 * result.fit.deviance:
-        doubts.append(
-            "The background is uneven, or drifts. That was kept out of the PSF; the "
-            "stated background is each window's average."
-        )
-    return doubts

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, get_type_hints
 
 import typer.main
 
+from splitpsf.cli.console import warn
 from splitpsf.cli.options import Triple
 from splitpsf.errors import InputError
 
 if TYPE_CHECKING:
     from splitpsf._checks import Array
-    from splitpsf.io import Stack, StackInfo
+    from splitpsf.io import PSFFile, Stack, StackInfo
     from splitpsf.report import Optics
 
 _MOST_VOXELS = 500_000_000
@@ -64,6 +65,20 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
+def read_model(path: Path) -> "PSFFile":
+    """Read a psf.json, and repeat the warning of a model that failed its check."""
+    from splitpsf.io import read_psf
+
+    model = read_psf(path)
+    if model.calibration.get("trusted") is False:
+        notes = model.calibration.get("warnings")
+        first = notes[0] if isinstance(notes, list) and notes else ""
+        # The file's text must not steer the terminal.
+        reason = "".join(filter(str.isprintable, str(first))).partition("not to be trusted")[2]
+        warn(f"{path}: This model is not to be trusted{reason or ': it failed its own check.'}")
+    return model
+
+
 def read_bead_stacks(
     paths: Sequence[Path], **choices: Any
 ) -> tuple[list["Stack"], Triple, list[str]]:
@@ -107,12 +122,12 @@ def stated_optics(
 
 
 @contextmanager
-def about(*paths: Path) -> Iterator[None]:
+def about(*paths: Path, part: str = "") -> Iterator[None]:
     """Name the files in an error about their content."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{', '.join(map(str, paths))}: {error}") from error
+        raise InputError(f"{', '.join(map(str, paths))}: {part}{error}") from error
 
 
 def squeezed(image: "Array", ndim: int) -> "Array":

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from splitpsf.cli import options
 from splitpsf.cli.console import say, times, warn
-from splitpsf.cli.inputs import check_files, check_size
+from splitpsf.cli.inputs import check_files, check_size, read_model
 from splitpsf.errors import InputError
 
 
@@ -30,11 +30,11 @@ def render(
     check_files([output], [psf, *([like] if like else [])], overwrite=overwrite)
     import numpy as np
 
-    from splitpsf.io import inspect_stack, read_psf, write_image
+    from splitpsf.io import inspect_stack, write_image
     from splitpsf.io.units import check_voxel_size
     from splitpsf.optics import Grid
 
-    model = read_psf(psf)
+    model = read_model(psf)
     ndim = model.psf.ndim
     size = model.voxel_size if voxel_size is None else np.array(voxel_size)
     if like is not None:

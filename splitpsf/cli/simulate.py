@@ -7,7 +7,7 @@ from typer import Option
 
 from splitpsf.cli import options
 from splitpsf.cli.console import say, times
-from splitpsf.cli.inputs import check_files, check_size
+from splitpsf.cli.inputs import check_files, check_size, read_model
 
 
 def simulate(
@@ -52,13 +52,13 @@ def simulate(
     import numpy as np
 
     from splitpsf import optics
-    from splitpsf.io import read_psf, write_image
+    from splitpsf.io import write_image
     from splitpsf.io.atomic import staged_outputs
     from splitpsf.io.tables import write_table
     from splitpsf.io.units import check_voxel_size
     from splitpsf.optics.microscope import exposure_for, scatter_beads
 
-    stored = None if psf is None else read_psf(psf)
+    stored = None if psf is None else read_model(psf)
     ndim, side = 3 if stored is None else stored.psf.ndim, round(81 * beads**0.5)
     calibrated = None if stored is None else stored.voxel_size
     size = voxel_size or ((0.2, 0.065, 0.065) if calibrated is None else calibrated)

@@ -16,7 +16,7 @@ from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.optics import Camera, GaussianMixture, Grid
 
 if TYPE_CHECKING:
-    from splitpsf.calibration.pipeline import Calibration
+    from splitpsf.calibration.result import Calibration
 
 FORMAT, VERSION = "splitpsf-psf", 1
 _LARGEST_FILE = 100_000_000
@@ -65,12 +65,12 @@ def write_psf(
         "unit": "um",
         "axes": "zyx"[-psf.ndim :],
     }
+    if not isinstance(model, GaussianMixture):
+        document["calibration"] = _calibration_entry(model)
     document["kernels"] = [
         {"weight": weight, "center": center, "sigma": sigma}
         for weight, center, sigma in zip(psf.weights, psf.centers, psf.sigmas)
     ]
-    if not isinstance(model, GaussianMixture):
-        document["calibration"] = _calibration_entry(model)
     document["provenance"] = {"splitpsf": __version__, **(provenance or {})}
     with staged_outputs([path], overwrite=overwrite) as (temporary,):
         temporary.write_text(_layout(_plain(document)) + "\n", encoding="ascii")
@@ -99,6 +99,9 @@ def _calibration_entry(result: "Calibration") -> dict[str, Any]:
         for candidate, bead in zip(result.used, result.fit.beads)
     ]
     return {
+        "trusted": result.distrust is None,
+        "warnings": result.notes,
+        "error": result.error,
         "method": result.method,
         "penalty": result.fit.penalty,
         "voxel_size": result.voxel_size,
@@ -110,9 +113,11 @@ def _calibration_entry(result: "Calibration") -> dict[str, Any]:
         "voxels": result.voxels,
         "reduced_deviance": result.reduced_deviance,
         "fwhm": result.fwhm,
+        "principal_fwhm": result.principal_fwhm,
+        "tilt": result.tilt,
         "bead_diameter": result.bead_diameter,
+        "bead_model": "variance",
         "beads": beads,
-        "warnings": result.notes,
     }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.calibration.pipeline import Calibration
+from splitpsf.calibration.result import Calibration
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.localisation.pipeline import Emitters
 

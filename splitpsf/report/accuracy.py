@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from splitpsf.calibration.paper.frontier import TradeoffPoint, render_seconds
-from splitpsf.calibration.pipeline import Calibration
+from splitpsf.calibration.result import Calibration
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.tables import write_table
 from splitpsf.report import TRADEOFF_FILES

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from splitpsf._checks import Array
 from splitpsf.beads.pooling import pool
-from splitpsf.calibration.pipeline import Calibration
+from splitpsf.calibration.result import Calibration
 from splitpsf.report.style import DATA, GAUSSIAN, MODEL, picture_uri, small_plot
 
 _GAMMA = 0.5

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from splitpsf._checks import Array
 from splitpsf.beads.sorting import Candidate
-from splitpsf.calibration.pipeline import Calibration
+from splitpsf.calibration.result import Calibration
 from splitpsf.camera.counts import Counts
 from splitpsf.report.style import REJECTED, fixed_figure, small_plot
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from splitpsf import __version__
 from splitpsf._checks import Array
 from splitpsf.beads.sorting import REASONS
-from splitpsf.calibration.pipeline import Calibration
+from splitpsf.calibration.result import Calibration
 from splitpsf.errors import InputError
 from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.image import write_image
@@ -47,16 +48,43 @@ def save_calibration(
     command
         The command line that repeats the run.
     """
+    stacks, paths = stack_names(result, names), [Path(folder) / name for name in CALIBRATION_FILES]
+    with staged_outputs(paths, overwrite=overwrite) as files:
+        write_calibration(files, result, stacks, optics, command)
+
+
+def stack_names(result: Calibration, names: Sequence[str] | None) -> list[str]:
     stacks = list(names or (f"stack {number + 1}" for number in range(len(result.counts))))
     if len(stacks) != len(result.counts):
         raise InputError(f"names must hold one name for each of the {len(result.counts)} stacks")
-    paths = [Path(folder) / name for name in CALIBRATION_FILES]
-    with staged_outputs(paths, overwrite=overwrite) as (model, image, table, page):
-        write_psf(model, result, provenance={"stacks": stacks, "command": command})
-        samples = result.psf.render(result.grid)
-        write_image(image, samples / samples.sum(), result.voxel_size)
-        write_beads(table, result, stacks)
-        page.write_text(_page(result, stacks, optics, command), "utf-8", "backslashreplace")
+    return stacks
+
+
+def write_calibration(
+    files: Sequence[Path],
+    result: Calibration,
+    names: list[str],
+    optics: Optics | None,
+    command: str | None,
+) -> None:
+    """Write the four files to these paths."""
+    model, image, table, page = files
+    write_psf(model, result, provenance={"stacks": names, "command": command})
+    samples = result.psf.render(result.grid)
+    write_image(image, samples / samples.sum(), result.voxel_size)
+    write_beads(table, result, names)
+    write_page(page, "report.html", command=command, **_contents(result, names, optics))
+
+
+def write_page(path: Path, template: str, **contents: Any) -> None:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["png"] = data_uri
+    environment.filters["nm"] = lambda length: round(1000 * length) if np.isfinite(length) else "–"
+    text = environment.get_template(template).render(version=__version__, **contents)
+    path.write_text(text, "utf-8", "backslashreplace")
 
 
 def _widths(result: Calibration, optics: Optics | None) -> dict[str, Array]:
@@ -72,31 +100,21 @@ def _widths(result: Calibration, optics: Optics | None) -> dict[str, Array]:
     return widths
 
 
-def _page(result: Calibration, names: list[str], optics: Optics | None, command: str | None) -> str:
+def _contents(result: Calibration, names: list[str], optics: Optics | None) -> dict[str, Any]:
     ndim, image = result.psf.ndim, BeadImage(result)
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters["png"] = data_uri
-    environment.filters["nm"] = lambda length: (
-        f"{1000 * length:.0f}" if np.isfinite(length) else "–"
-    )
     mapped = range(min(len(names), _MOST_MAPS) if ndim > 1 else 0)
-    return environment.get_template("report.html").render(
-        result=result,
-        names=names,
-        optics=optics,
-        command=command,
-        version=__version__,
-        axes=image.names,
-        widths=_widths(result, optics),
-        reasons=REASONS,
-        rejected=Counter(candidate.reason for candidate in result.candidates if candidate.reason),
-        sections=image.sections(),
-        colour_bars=image.colour_bars(),
-        profiles=image.profiles(),
-        maps=[(names[stack], bead_map(result, stack)) for stack in mapped],
-        fwhm_maps=fwhm_maps(result) if ndim > 1 and len(result.used) > 2 else {},
-        accuracy=accuracy_figure(result),
-    )
+    return {
+        "result": result,
+        "names": names,
+        "optics": optics,
+        "axes": image.names,
+        "widths": _widths(result, optics),
+        "reasons": REASONS,
+        "rejected": Counter(each.reason for each in result.candidates if each.reason),
+        "sections": image.sections(),
+        "colour_bars": image.colour_bars(),
+        "profiles": image.profiles(),
+        "maps": [(names[stack], bead_map(result, stack)) for stack in mapped],
+        "fwhm_maps": fwhm_maps(result) if ndim > 1 and len(result.used) > 2 else {},
+        "accuracy": accuracy_figure(result),
+    }

@@ -21,6 +21,8 @@ _CHUNK_VALUES = 1 << 19  # Stays in the cache.
 _CUT = 37  # In squared widths: 1e-8 of the peak, so that no product of factors is denormal.
 _ROUNDING = 1e-5  # The Fisher matrix is summed in float32; this much keeps it positive definite.
 _FIRST_DAMPING = 1e-2  # New kernels start far from their optimum.
+# Beyond so many kernels the Fisher matrix is most of a step's cost, and serves for several steps.
+_MANY, _FISHER_STEPS = 40, 3
 _LEVEL_DAMPING = 1e-3  # The mean is linear in the level, which so needs next to none.
 # In deviance for a step of one reach. They hold back a kernel that the data hardly constrain.
 _FAINT_STIFFNESS, _PRIOR = 100, 0.1
@@ -188,19 +190,21 @@ class KernelFit:
         """Take up to ``steps`` steps, until two in a row gain less than ``gain``."""
         kernels = self._bounded(kernels.rows, kernels.level)
         means = self.means(kernels)
-        deviance, model = self.deviance(means), None
+        deviance, descent = self.deviance(means), None
+        fisher, age = np.empty(0), _FISHER_STEPS
 
         def attempt(_rows: Array, damping: Array) -> tuple[float, float]:
-            nonlocal kernels, means, deviance, model
-            descent, fisher = model = model or (
-                self.descent(kernels, means),
-                self.fisher(kernels, means),
-            )
+            nonlocal kernels, means, deviance, descent, fisher, age
+            descent = self.descent(kernels, means) if descent is None else descent
+            if age >= _FISHER_STEPS:
+                fisher, age = self.fisher(kernels, means), 0
             trial = self._step(kernels, descent, fisher, damping[0])
             step = np.append(trial.rows - kernels.rows, trial.level - kernels.level)
+            promised = step @ (descent - fisher @ step / 2)
             if (fall := np.fmax(deviance - self.deviance(after := self.means(trial)), 0)) > 0:
-                kernels, means, deviance, model = trial, after, deviance - fall, None
-            return fall, step @ (descent - fisher @ step / 2)
+                kernels, means, deviance, descent = trial, after, deviance - fall, None
+            age += 1 if fall > 0 and len(kernels) > _MANY else _FISHER_STEPS * bool(age or fall)
+            return fall, promised
 
         fisher_scoring(attempt, steps=steps, damping=_FIRST_DAMPING, gain=gain)
         return kernels, deviance

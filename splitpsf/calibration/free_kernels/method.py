@@ -10,6 +10,7 @@ from splitpsf._progress import Progress, silent
 from splitpsf._threads import serial_blas
 from splitpsf.beads.background import structured_background
 from splitpsf.beads.blind_fit import brightest_spot
+from splitpsf.beads.field import Field
 from splitpsf.beads.pooling import pool
 from splitpsf.calibration.free_kernels.fit import Kernels
 from splitpsf.calibration.free_kernels.moves import merged
@@ -47,21 +48,33 @@ def refine(
     fit_background
         Fit each background's level, and its slopes, drift and stripes where they are evident.
     """
+    with serial_blas():
+        search = started(beads, kernels, penalty, fit_background, progress)
+        search.grow()
+        search.exchange()
+        return centred(search.finish())
+
+
+def started(
+    beads: Sequence[Bead],
+    kernels: int | None,
+    penalty: float | None,
+    fit_background: bool,
+    progress: Progress,
+    field: Field | None = None,
+) -> Search:
+    """Return a search that starts from the convex solution. The beads may be those of a field."""
     budget = MOST_KERNELS if kernels is None else whole_number("kernels", kernels)
     penalty = None if penalty is None else positive_number("penalty", penalty)
     if any(bead.poisson.background.min() <= 0 for bead in beads):
         raise InputError("background must be positive: give a small one, such as 0.01")
-    with serial_blas():
-        progress("finding the core", 0.0)
-        core = np.maximum(brightest_spot(pool(beads, 1)[0].poisson)[2] / _BLOB_OVER_CORE, 1)
-        if fit_background:
-            beads = [bead.with_background(structured_background(bead, core)) for bead in beads]
-        start = Kernels(merged(_convex_solution(pool(beads, 1), core, penalty), min(3, budget)))
-        search = Search(beads, start, core, budget, fit_background, progress)
-        search.grow()
-        search.exchange()
-        fit, frontier = search.finish()
-        return replace(_centred(fit), frontier=frontier)
+    progress("finding the core", 0.0)
+    (together,) = pool(beads, 1)
+    core = np.maximum(brightest_spot(together.poisson, together.grid)[2] / _BLOB_OVER_CORE, 1)
+    if fit_background and field is None:
+        beads = [bead.with_background(structured_background(bead, core)) for bead in beads]
+    start = Kernels(merged(_convex_solution(pool(beads, 1), core, penalty), min(3, budget)))
+    return Search(beads, start, core, budget, fit_background, progress, field)
 
 
 def _convex_solution(pooled: Sequence[Bead], core: Array, penalty: float | None) -> Array:
@@ -87,10 +100,11 @@ def _convex_solution(pooled: Sequence[Bead], core: Array, penalty: float | None)
     return rows
 
 
-def _centred(fit: PSFFit) -> PSFFit:
+def centred(fit: PSFFit) -> PSFFit:
     """Move the origin to the mode, and put the heaviest kernels first."""
     psf, mode = fit.psf, fit.psf.mode()
     beads = [replace(bead, position=bead.position + mode) for bead in fit.beads]
     order = np.argsort(-psf.weights, kind="stable")
     weights = psf.weights[order] * sum(bead.photons for bead in beads)
-    return rescaled(beads, weights, psf.centers[order] - mode, psf.sigmas[order])
+    moved = rescaled(beads, weights, psf.centers[order] - mode, psf.sigmas[order])
+    return replace(moved, frontier=fit.frontier)

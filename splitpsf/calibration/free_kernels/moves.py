@@ -166,7 +166,7 @@ def pruned(fit: KernelFit, kernels: Kernels, count: int, dispersion: float) -> K
     stiff = np.append((_STIFFNESS * own[:, None] + 1) / reach**2, 1e-6 * fisher[-1, -1])
     unit = (fisher.diagonal() + stiff) ** -0.5
     scaled = (fisher + np.diag(stiff)) * unit * unit[:, None]
-    covariance = scipy.linalg.inv(scaled, check_finite=False) * unit * unit[:, None]
+    covariance = _inverse(scaled) * unit * unit[:, None]
     blocks = np.einsum("kikj->kij", covariance[:-1, :-1].reshape(len(rows), 7, len(rows), 7))
     loss = (np.linalg.inv(blocks)[:, 0, 0] - stiff[:-1:7]) / 2
     loss -= dispersion * _KEEP_SHARE * prices(rows)
@@ -184,3 +184,12 @@ def pruned(fit: KernelFit, kernels: Kernels, count: int, dispersion: float) -> K
     moves = np.clip(moves.reshape(rows.shape), -reach, reach)
     moves[:, 0] = np.log1p(np.maximum(moves[:, 0], -_MOST_LOSS))
     return Kernels(np.delete(rows + moves, dropped, axis=0), kernels.level)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert a matrix that is positive definite but for rounding, at a third of the usual cost."""
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T)
+    if failed:
+        return scipy.linalg.inv(matrix, check_finite=False)
+    upper = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0]
+    return upper + np.triu(upper, 1).T

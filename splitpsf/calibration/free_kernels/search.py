@@ -1,5 +1,6 @@
 """Search for the best set of free kernels: grow it, then exchange weak ones for better."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,9 +9,11 @@ import numpy as np
 
 from splitpsf._checks import Array
 from splitpsf._progress import Progress
-from splitpsf.beads.background import least_rise
+from splitpsf.beads.background import floored, least_rise
 from splitpsf.beads.blind_fit import refit
+from splitpsf.beads.field import Field
 from splitpsf.beads.pooling import pool
+from splitpsf.calibration.check import Trial, halves
 from splitpsf.calibration.free_kernels.fit import CENTER, LOG_SIGMA, KernelFit, Kernels, View
 from splitpsf.calibration.free_kernels.moves import grown, halved, merged, prices, pruned
 from splitpsf.calibration.paper.method import NARROWEST
@@ -25,10 +28,12 @@ _GROWTH, _OVERSHOOT = 0.22, 1.3  # Kernels are added by this share, to this much
 # Models of up to so many kernels: have none to spare for the core, can try each split in turn,
 # and have local minima deep enough, and steps cheap enough, for every kind of exchange.
 _BARE, _FEW, _SMALL = 10, 12, 40
+_START, _REGISTER = 8 / 3, 3  # The beads are refitted at 8 kernels, and each time these triple.
 # Kernels are judged a batch at a time, and before they have settled.
 _PRICE_SHARE = 0.85
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
 _EMPHASIS = 10.0
+_ENLARGED, _STRONG_EMPHASIS = 260, 40.0  # For a model that fails its check: thrice the time.
 # The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
 _FINEST = np.array([0.4, 0.62, 0.62])
 # The widest kernel, in lengths of the window. One that is wide on every axis would be background,
@@ -47,32 +52,39 @@ class Search:
         budget: int,
         fit_background: bool,
         progress: Progress,
+        field: Field | None = None,
     ) -> None:
         self.beads, self.kernels, self.budget = list(beads), start, budget
-        self.fit_background, self.progress = fit_background, progress
+        self.fit_background, self.progress, self.field = fit_background, progress, field
         self.ndim, self.voxel = len(core), np.array(beads[0].grid.voxel_size)
-        self.dispersion, self.done = 1.0, 0.0
+        self.dispersion, self.done, self.passes = 1.0, 0.0, 0
         self.frontier: dict[int, tuple[GaussianMixture, float]] = {}
+        self.emphasis = float(np.clip(0.7 * (budget - _BARE), 0, _EMPHASIS))
+        self.alone = len(beads if field is None else field.sources) == 1
         self._restate(self._current(), core)
-        self._register()
+        # Three kernels say too little of a neighbour's light.
+        self._register(relight=False)
 
     def grow(self) -> None:
         """Add and split kernels while they pay their price, to a little over the budget."""
         ceiling = self.budget
         if self.budget < MOST_KERNELS:
             ceiling = math.ceil(_OVERSHOOT * self.budget) + 1
-        best, best_score, misses, next_register = self.kernels, self._record(), 0, 8
+        best, best_score, misses, registered = self.kernels, self._record(), 0, _START
+        registered = len(best) if self.passes else registered
         while (size := len(self.kernels)) < ceiling and misses < 2:
             self._add(min(max(2, int(_GROWTH * size)), ceiling - size), _STEPS)
             self._prune(len(self.kernels), self.dispersion)
-            if len(self.kernels) >= next_register:
-                next_register *= 3
-                self._register()
-                best_score = math.inf
             if (score := self._record()) < best_score - 1:
                 best, best_score, misses = self.kernels, score, 0
             else:
                 misses += 1
+            # Better neighbours and positions may uncover more, so they come before any end.
+            ending = (misses == 2 or len(self.kernels) >= ceiling) and not self.alone
+            if len(self.kernels) >= _REGISTER * registered or (ending and self.passes < 2):
+                registered = _REGISTER * registered
+                self._register()
+                best, best_score, misses = self.kernels, self._record(), 0
         self.kernels = best
 
     def exchange(self) -> None:
@@ -110,14 +122,36 @@ class Search:
         if self._improve(20) >= deviance:
             self.kernels = best
 
-    def finish(self) -> tuple[PSFFit, tuple[tuple[GaussianMixture, float], ...]]:
-        """Return the fit, and each mixture on the way with its deviance."""
+    def finish(self) -> PSFFit:
+        """Return the fit, with each mixture on the way and its deviance."""
+        if self.field is not None and not self.alone:
+            self._register()
         self._record()
-        fit = self._registered(self._current())
+        fit = self._current() if self.field is not None else self._registered(self._current())
         # Pooling beads changes the deviance by a constant only.
         shift = fit.deviance - self.frontier[len(self.kernels)][1]
         passed = (self.frontier[size] for size in sorted(self.frontier) if size <= self.budget)
-        return fit, tuple((psf, deviance + shift) for psf, deviance in passed)
+        return replace(fit, frontier=tuple((psf, deviance + shift) for psf, deviance in passed))
+
+    def enlarge(self) -> None:
+        """Give a model that is short of kernels more of them, and most to its bright parts."""
+        self.budget, self.emphasis = _ENLARGED, _STRONG_EMPHASIS
+        self._register(relight=False)
+        self.grow()
+
+    def trial(self) -> Trial:
+        """Return the sums of beads with their model, and that model refitted to half the voxels."""
+        held = [halves(bead) for bead in self.pooled]
+        half = copy.copy(self.fit)
+        half.views = [copy.copy(view) for view in half.views]
+        for view, hidden in zip(half.views, held):
+            view.weight = view.weight * ~hidden.ravel()
+        models = self.kernels, half.improve(self.kernels, _STEPS, self.dispersion)[0]
+        beads = [
+            bead.with_background(bead.poisson.background + view.share * self.kernels.level)
+            for bead, view in zip(self.pooled, half.views)
+        ]
+        return Trial(beads, held, *(self.fit.means(kernels) for kernels in models))
 
     def _add(self, count: int, steps: int) -> None:
         self.kernels = grown(self.fit, self.kernels, self.core, count, self.dispersion)
@@ -157,31 +191,36 @@ class Search:
         level, beads = self.kernels.level / sum(bead.photons for bead in self.beads), []
         for bead in self.beads:
             old = bead.poisson.background
-            beads.append(bead.with_background(np.maximum(old + level * bead.photons, 0.05 * old)))
+            beads.append(bead.with_background(floored(old + level * bead.photons, old)))
         psf = self._mixture()
         return rescaled(beads, np.exp(self.kernels.rows[:, 0]), psf.centers, psf.sigmas)
 
     def _registered(self, fit: PSFFit) -> PSFFit:
         """Refit each bead's position, photons and background to the mixture."""
-        if len(fit.beads) == 1:
+        if self.alone:
             return fit
+        self.passes += 1
+        if self.field is not None:
+            return PSFFit(fit.psf, tuple(self.field.registered(fit.psf, fit.beads)))
         fits = (refit(b, fit.psf, widths=False, background=self.fit_background) for b in fit.beads)
         return PSFFit(fit.psf, tuple(each.bead for each in fits))
 
-    def _register(self) -> None:
-        fit = self._registered(self._current())
+    def _register(self, *, relight: bool = True) -> None:
+        fit = self._current()
+        fit = self._registered(fit) if relight or self.field is None else fit
         self._restate(fit, np.nan_to_num(fit.psf.fwhm() / self.voxel / FWHM_PER_SIGMA, nan=1.0))
 
     def _restate(self, current: PSFFit, core: Array) -> None:
         """Take the bounds and the emphasis from a fit and the width of its core."""
+        # A line focus is long on one axis, but the pupil that gave it is round.
+        core = np.append(core[:-2], np.min((core * self.voxel)[-2:]) / self.voxel[-2:])
         self.beads, self.pooled = list(current.beads), pool(current.beads, core=core)
         self.kernels = Kernels(self.kernels.rows)
         self.core = np.concatenate([np.ones(3 - self.ndim), core])
         total = sum(bead.photons for bead in self.pooled)
-        boost = np.clip(0.7 * (self.budget - _BARE), 0, _EMPHASIS)
         signals = [bead.signal(current.psf) for bead in self.pooled]
         views = [
-            View(bead, bead.photons / total, 1 + boost * (signal / signal.max()) ** 1.5)
+            View(bead, bead.photons / total, 1 + self.emphasis * (signal / signal.max()) ** 1.5)
             for bead, signal in zip(self.pooled, signals)
         ]
         narrowest = np.maximum(np.clip(0.8 * self.core, 0.4, NARROWEST), _FINEST * self.core)
@@ -203,7 +242,9 @@ def _dispersion(beads: Sequence[Bead], means: Sequence[Array]) -> float:
     for bead, flat in zip(beads, means):
         mean = flat.reshape(bead.grid.shape)
         scores = (bead.poisson.counts - mean) / np.sqrt(mean)
-        both = bead.valid[..., 3:] & bead.valid[..., :-3]
+        # A high background may stand for doubt, and not for noise.
+        calm = bead.valid & (bead.poisson.background <= 1.2 * np.median(bead.poisson.background))
+        both = calm[..., 3:] & calm[..., :-3]
         squares.append((scores[..., 3:] - scores[..., :-3])[both] ** 2 / 2)
     every = np.concatenate(squares)
     return float(np.clip(every.mean(), 1e-3, 1e3)) if every.size else 1.0
