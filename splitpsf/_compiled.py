@@ -24,7 +24,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 TIGHT: dict[str, Any] = {"_nrt": False, "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 
 # Division by zero gives infinity, as in NumPy. A check would keep loops from vectorising.
-_ALWAYS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_ALWAYS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _lock = threading.Lock()
 _unregistered: list[tuple[Callable[..., Any], Callable[..., Any], dict[str, Any]]] = []
 
