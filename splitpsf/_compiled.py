@@ -82,7 +82,7 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Callable[..., Any]:
     # numba would notice a change to the function's own file only. Its cache goes by this name.
     named = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
     named.__qualname__ = f"{function.__qualname__}_{_digest(function)}"
-    settings = _ALWAYS | {"nogil": True} | options
+    settings: dict[str, Any] = _ALWAYS | {"nogil": True} | options
     try:
         return numba.njit(cache=True, **settings)(named)
     except RuntimeError:  # No folder can be written to.
@@ -92,7 +92,8 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Callable[..., Any]:
 def _register(function: Any, implementation: Any, options: dict[str, Any]) -> None:
     from numba.extending import overload
 
-    overload(function, jit_options=_ALWAYS | options, strict=False)(lambda *_: implementation)
+    settings: Any = _ALWAYS | options
+    overload(function, jit_options=settings, strict=False)(lambda *_: implementation)
 
 
 def _digest(function: Callable[..., Any]) -> str:
