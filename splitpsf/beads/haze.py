@@ -38,6 +38,7 @@ _ASYMMETRY = 0.3  # The share of a source's light that a radial profile may miss
 # be halo, so it must be plain.
 _FLICKER_EVIDENCE, _DRIFT_EVIDENCE = 2.0, 15.0
 _PAIRS_AT_ONCE = 4000
+_ROUNDING = 1e-6  # The normal matrix is summed in float32; this much keeps it positive definite.
 _AIRY_FWHM, _DEFOCUS = 3.233, 5.566  # One FWHM in optical units: across, and as a phase along z.
 # The prior's widefield PSFs: apertures over the index, errors of the axial FWHM, and spherical
 # aberrations in radians. The pupil has enough rings for the farthest knot.
@@ -159,6 +160,7 @@ class Haze:
         cover = (self._all_rings @ weights).reshape(len(z), -1)
         cross = np.einsum("szj,sm->zjm", z, cover, optimize=True).reshape(planes, -1) @ self._prior
         gram, misfit = self._prior.T @ self._profile_gram(z) @ self._prior, 1.0
+        gram[np.diag_indices_from(gram)] += _ROUNDING * gram.diagonal()
         for _ in range(2):
             factor = scipy.linalg.cho_factor(gram + misfit * np.eye(len(gram)))
             alone, coupling = (scipy.linalg.cho_solve(factor, each) for each in (pull, cross.T))

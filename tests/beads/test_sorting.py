@@ -196,7 +196,7 @@ def test_a_saturated_bead_is_used_only_on_request():
     assert "saturated" in selection.notes[0]
 
 
-def test_neighbours_are_masked_and_stacks_share_a_photon_scale():
+def test_neighbours_are_explained_and_stacks_share_a_photon_scale():
     centers = [(12, 30, 30), (12, 30, 50)]
     pair = record(gaussians((25, 60, 80), centers, 4, [400, 800]))
     lone = record(gaussians((21, 40, 40), [(10, 20, 20)], 4, 1200))
@@ -207,10 +207,11 @@ def test_neighbours_are_masked_and_stacks_share_a_photon_scale():
     assert photons == pytest.approx(np.array([400, 800, 1200]) * (4 * 1.0645) ** 3, rel=0.05)
     for candidate, bead in zip(selection.candidates[:2], selection.beads):
         assert bead.grid.shape[2] >= 60
-        seen = [bead.valid[tuple(np.subtract(center, candidate.origin))] for center in centers]
-        assert seen == [
-            np.allclose(candidate.position, np.multiply(c, 0.1), atol=0.1) for c in centers
-        ]
+        assert bead.valid.all()
+        for center, peak in zip(centers, (400, 800)):
+            own = np.allclose(candidate.position, np.multiply(center, 0.1), atol=0.1)
+            light = bead.neighbours[tuple(np.subtract(center, candidate.origin))]
+            assert light == pytest.approx(0, abs=4) if own else light > peak / 2
 
 
 def test_a_widefield_bead_gets_a_larger_window_than_a_confocal_one():

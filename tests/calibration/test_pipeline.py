@@ -75,7 +75,9 @@ def test_bad_options_are_named(small_bead, options):
 
 
 def test_a_background_far_too_low_is_objected_to(small_bead):
-    assert "far below" in calibrate(small_bead.counts, VOXEL, background=0, kernels=1).notes[0]
+    distrust, cause, *_ = calibrate(small_bead.counts, VOXEL, background=0, kernels=1).notes
+    assert "not to be trusted" in distrust
+    assert "far below" in cause
     with pytest.raises(InputError, match="background is far below"):
         calibrate(small_bead.counts, VOXEL, background=0, method="paper")
 

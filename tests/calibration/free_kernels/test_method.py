@@ -122,7 +122,7 @@ def test_background_structure_stays_out_of_the_psf(structure):
 
 @settings(max_examples=40)
 @given(
-    st.sampled_from([(9,), (1, 12), (7, 8), (2, 9, 9), (5, 16, 16)]),
+    st.sampled_from([(9,), (1, 12), (7, 8), (2, 9, 9), (5, 16, 16), (40,), (30, 30)]),
     st.sampled_from([1e-3, 1.0, 1e4]),
     st.sampled_from([20.0, 1e7]),
     st.integers(0, 99),
