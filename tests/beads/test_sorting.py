@@ -93,8 +93,7 @@ def test_a_mixed_field_is_sorted(seed):
         box = tuple(slice(at, at + n) for at, n in zip(candidate.origin, bead.grid.shape))
         assert np.array_equal(bead.poisson.counts[bead.valid], counts.grey[box][bead.valid])
         assert bead.position + candidate.origin * VOXEL == pytest.approx(candidate.position)
-        # The far haze of the other beads counts as background.
-        assert 3.3 < bead.background < 4.5
+        assert bead.background == pytest.approx(3.5, abs=0.4)
 
 
 @given(st.floats(2.5, 12), st.floats(2.5, 12), st.floats(-0.5, 0.5), st.floats(-0.5, 0.5))
