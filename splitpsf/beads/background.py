@@ -19,7 +19,6 @@ _NEIGHBOURHOOD = 5  # In voxels: its mean shows light of a tenth of one voxel's 
 _MIMICKED, _COHERENT = 0.5, 4.0
 _FLOOR = 0.05  # Of a background's level: no fit may take off more than all but this.
 _ROOM = 6  # In FWHM: in a narrower window no pixel is dark enough to show the background's shape.
-_BRIGHTEST = 0.9  # Beyond this quantile of a window's counts, the light is the bead's.
 _RIM = 0.4  # The outermost share of a window's pixels.
 _AIRY_TAIL = 0.7  # Of the peak, at one σ, falling as the cube: three times an Airy pattern's mean.
 
@@ -170,8 +169,8 @@ def structured_background(bead: Bead, core: Array) -> Array:
     background = Background(haze, counts, valid.mean(axis=0, dtype=np.float32), 1.0)
     background.fit(counts, flux)
     change = np.broadcast_to(background.on(WHOLE), counts.shape).reshape(bead.grid.shape)
-    # A spike that no profile can follow must not lift the background above most of the counts.
-    change = np.minimum(change, np.quantile(counts, _BRIGHTEST) + bead.background)
+    if change.mean() < bead.background / 2:  # A spike that no profile can follow took the level.
+        return bead.poisson.background
     return floored(bead.poisson.background + change - bead.background, bead.background)
 
 

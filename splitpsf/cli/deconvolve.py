@@ -7,7 +7,7 @@ from typer import Option
 from splitpsf._progress import progress_bar
 from splitpsf.cli import options
 from splitpsf.cli.console import say, warn
-from splitpsf.cli.inputs import about, check_files, squeezed
+from splitpsf.cli.inputs import about, check_files, read_model, squeezed
 
 
 def deconvolve(
@@ -42,9 +42,9 @@ def deconvolve(
     from splitpsf.batch import open_executor
     from splitpsf.camera.counts import to_counts
     from splitpsf.deconvolution import pipeline
-    from splitpsf.io import read_psf, read_stack, write_image
+    from splitpsf.io import read_stack, write_image
 
-    model = read_psf(psf).psf
+    model = read_model(psf).psf
     stack = read_stack(path, channel=channel, time=time, series=series, voxel_size=voxel_size)
     size = stack.require_voxel_size()
     with (

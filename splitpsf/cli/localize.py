@@ -12,7 +12,7 @@ from typer import Option
 from splitpsf._progress import progress_bar
 from splitpsf.cli import options
 from splitpsf.cli.console import say, warn
-from splitpsf.cli.inputs import about, check_files, squeezed
+from splitpsf.cli.inputs import about, check_files, read_model, squeezed
 
 if TYPE_CHECKING:
     from splitpsf.io import PSFFile, StackInfo
@@ -52,7 +52,7 @@ def localize(
     from splitpsf.camera.frames import frame_counts
     from splitpsf.localisation.pipeline import Emitters, localize_frames
 
-    model = io.read_psf(psf)
+    model = read_model(psf)
     choice = {"channel": channel, "series": series, "voxel_size": voxel_size}
     frames, total, info = _frames(path, model, time, planes, choice)
     size, bits = info.require_voxel_size()[-model.psf.ndim :], info.significant_bits
