@@ -13,6 +13,7 @@ NAMES = [
     "variants",
     "accuracy",
     "field",
+    "slides",
     "localisation",
     "deconvolution",
     "gauss_transform",

@@ -65,9 +65,11 @@ class Check(NamedTuple):
         if self.errors.noise > self.errors.misfit:
             remedy = "Record more beads, or with more light."
         elif limited:
-            remedy = "Allow more kernels, or leave out --kernels and --method."
+            remedy = "Allow more kernels, as the default options do."
         else:
-            remedy = "Look at the residual, and record beads that lie farther apart."
+            remedy = (
+                "Look at the residual. Record with more light, or beads that lie farther apart."
+            )
         return f"This model is not to be trusted: {'; '.join(self.faults)}. {remedy}"
 
 

@@ -114,7 +114,7 @@ def _shifts(channels: Sequence[Calibration], pairs: Sequence[Pairs], *axes: int)
     plot.set_aspect("equal", "datalim")
     plot.invert_yaxis()
     plot.set_title("Each bead's shift, and the half maximum", fontsize=10)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9, columnspacing=0)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9, handletextpad=0)
     return figure
 
 
