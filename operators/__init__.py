@@ -5,6 +5,7 @@ from splitpsf.operators.blur import GaussianBlur, GaussianDictionary
 from splitpsf.operators.convolution import Convolution
 from splitpsf.operators.differences import Differences
 from splitpsf.operators.kernels import AnalogDictionary, GaussianKernels
+from splitpsf.operators.varying import VaryingConvolution
 
 __all__ = [
     "AnalogDictionary",
@@ -14,4 +15,5 @@ __all__ = [
     "GaussianDictionary",
     "GaussianKernels",
     "Structure",
+    "VaryingConvolution",
 ]

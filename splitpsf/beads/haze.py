@@ -23,6 +23,7 @@ from splitpsf.beads.copies import Outline
 from splitpsf.beads.spots import CONE_SLOPE
 from splitpsf.beads.volume import Box
 from splitpsf.operators.axis_products import AxisProduct
+from splitpsf.operators.varying import hats
 
 # Knots lie at a sinh(b i): a third of a FWHM apart in z and two thirds across, and farther out a
 # quarter of their distance apart. A cone's light beyond the last radius is as flat as background.
@@ -45,12 +46,6 @@ _AIRY_FWHM, _DEFOCUS = 3.233, 5.566  # One FWHM in optical units: across, and as
 _SINES, _STRETCHES, _SPHERICAL, _PUPIL = (0.6, 0.85, 0.95), (0.85, 1.2), (-5, 0, 5), 250
 # Beyond so many radii of the core, a profile strays from those by only this share of its range.
 _NEAR, _FAR_FREEDOM = 1.5, 0.3
-
-
-def hats(points: Array, knots: Array) -> Array:
-    """Return the weights that interpolate linearly from the knots, one row a point."""
-    index = np.interp(points, knots, np.arange(len(knots)))
-    return np.maximum(1 - np.abs(index[:, None] - np.arange(len(knots))), 0)
 
 
 def _knots(spacing: tuple[float, float], low: float, high: float) -> Array:

@@ -24,14 +24,16 @@ from splitpsf.calibration.free_kernels.method import centred, started
 from splitpsf.calibration.paper.method import paper_method
 from splitpsf.calibration.psf_fit import PSFFit
 from splitpsf.calibration.result import Calibration
+from splitpsf.calibration.varying.method import FEWEST_BEADS, variation, varied
 from splitpsf.camera.counts import Counts, to_counts
 from splitpsf.errors import InputError
-from splitpsf.optics import Gaussian
+from splitpsf.optics import Gaussian, VaryingMixture
 from splitpsf.optics.bead import Bead
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 METHODS = ("refined", "paper")
 _FAR_BELOW, _SLIGHT = 2, 0.5  # A given background may miss by this factor, plus so many photons.
+_NOTABLE = 0.03  # A PSF that varies by less is within the error of any mixture.
 _LEAST_LEFT = 0.4  # Of a measured width, once the bead's own is out: any less is mostly noise.
 
 
@@ -50,6 +52,7 @@ def calibrate(
     keep: Collection[str] = (),
     significant_bits: int | None = None,
     z_assumed: bool = False,
+    varying: bool = False,
     executor: Executor | None = None,
     progress: Progress = silent,
 ) -> Calibration:
@@ -69,11 +72,14 @@ def calibrate(
         The lateral width of each bead's window, and reasons for rejection to overlook.
     significant_bits, z_assumed
         From the file: the bits that the camera fills, and whether the first axis may be time.
+    varying
+        Let the PSF vary across the field: it is then a `VaryingMixture`, if the beads bear that out.
     executor
         Runs one job for each stack.
     """
     one_of("method", method, METHODS)
     arrays, size = _same_axes(stacks, voxel_size)
+    extent = _field_extent(arrays, size, method, required=varying)
     diameter = float(non_negative("bead_diameter", bead_diameter))
     non_negative("background", background or 0)
     positive("penalty", 1 if penalty is None else penalty)
@@ -93,6 +99,11 @@ def calibrate(
     fitted = _by_the_paper if method == "paper" else _by_free_kernels
     with serial_blas():
         fit, gaussian, check = fitted(selection, kernels, penalty, background is None, progress)
+        if extent is not None:
+            fit = _placed(fit, selection.candidates)
+            options = {"more": kernels is None, "free": background is None}
+            fit = varied(fit, extent, **options, progress=progress) if varying else fit
+            notes += _variation_notes(fit, extent, varying)
     result = Calibration(
         method,
         fit,
@@ -148,6 +159,43 @@ def _same_axes(stacks: Array | Sequence[Array], voxel_size: ArrayLike) -> tuple[
             raise InputError("single planes and z-stacks cannot share a PSF: calibrate them apart")
         arrays, size = [array[0] for array in arrays], size[1:]
     return arrays, size
+
+
+def _field_extent(arrays: list[Array], size: Array, method: str, *, required: bool) -> Array | None:
+    """Return the height and width in µm of the field that all stacks show, if a PSF can vary."""
+    if method != "refined":
+        obstacle = "the refined method"
+    elif len(size) < 2:
+        obstacle = "images, and not lines"
+    elif len({array.shape[-2:] for array in arrays}) > 1:
+        obstacle = "stacks of one height and width, which show the same field"
+    else:
+        return np.multiply(arrays[0].shape[-2:], size[-2:])
+    if required:
+        raise InputError(f"a varying PSF needs {obstacle}: change that, or leave out --varying")
+    return None
+
+
+def _placed(fit: PSFFit, candidates: Sequence[Candidate]) -> PSFFit:
+    """Tell each bead where its window lies in the field."""
+    origins = [each.origin for each in candidates if each.origin is not None]
+    corners = np.multiply(origins, fit.beads[0].grid.voxel_size)[:, -2:]
+    return replace(fit, beads=tuple(replace(b, corner=at) for b, at in zip(fit.beads, corners)))
+
+
+def _variation_notes(fit: PSFFit, extent: Array, varying: bool) -> list[str]:
+    if isinstance(fit.psf, VaryingMixture):
+        return []
+    if varying:
+        few = f"Fewer than {FEWEST_BEADS} beads cannot show how the PSF varies"
+        cause = few if len(fit.beads) < FEWEST_BEADS else "The beads differ by no more than noise"
+        return [f"{cause}, so the model is one PSF for the whole field."]
+    if (change := variation(fit, extent)) < _NOTABLE:
+        return []
+    return [
+        f"The PSF varies across the field, by {change:.0%} or more, and this model is its mean. "
+        "Give --varying for a model that follows it."
+    ]
 
 
 def _check_background(field: Field, method: str) -> list[str]:

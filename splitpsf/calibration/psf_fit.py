@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from splitpsf._checks import Array
 from splitpsf.errors import InputError
-from splitpsf.optics import GaussianMixture
+from splitpsf.optics import GaussianMixture, VaryingMixture
 from splitpsf.optics.bead import Bead
 
 
@@ -30,6 +32,20 @@ class PSFFit:
     @cached_property
     def deviance(self) -> float:
         return sum(bead.deviance(self.psf) for bead in self.beads)
+
+    @property
+    def places(self) -> Array:
+        """Each bead's (y, x) in the field, if it knows its corner, and else in its window."""
+        return np.array(
+            [b.position[-2:] + (0 if b.corner is None else b.corner) for b in self.beads]
+        )
+
+    @cached_property
+    def mean_psf(self) -> GaussianMixture:
+        """The PSF that the sum of the beads shows."""
+        if not isinstance(self.psf, VaryingMixture):
+            return self.psf
+        return self.psf.mean_over(self.places, np.array([bead.photons for bead in self.beads]))
 
     def on(self, beads: Sequence[Bead]) -> "PSFFit":
         """Carry a fit to pooled beads over to the beads that were pooled."""

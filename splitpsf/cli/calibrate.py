@@ -41,6 +41,9 @@ def calibrate(
     all_channels: Annotated[
         bool, Option("--all-channels", help="Calibrate each channel, and measure their shifts.")
     ] = False,
+    varying: Annotated[
+        bool, Option("--varying", help="Let the PSF change across the field.")
+    ] = False,
     time: options.Time = None,
     series: options.Series = None,
     wavelength: options.Wavelength = None,
@@ -67,7 +70,7 @@ def calibrate(
         open_executor(workers=workers, scheduler=scheduler) as executor,
         progress_bar(not quiet) as progress,
     ):
-        settings = {"method": method, "penalty": penalty, "executor": executor}
+        settings = {"method": method, "penalty": penalty, "varying": varying, "executor": executor}
         each = (_one_channel(paths, c, context.params, progress, settings) for c in channels)
         results, optics = zip(*each)
         progress("writing the report", 0.95)
@@ -134,19 +137,24 @@ def calibrated(
 
 def summarise(result: "Calibration", folder: Path, *, quiet: bool) -> None:
     """Print the warnings and the main figures."""
+    from splitpsf.optics import VaryingMixture
+
     warn(*result.notes)
     camera, axes = result.camera, ", ".join("zyx"[-result.psf.ndim :])
     rejected = Counter(candidate.reason for candidate in result.candidates if candidate.reason)
     reasons = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())
     reasons = reasons and f" (rejected: {reasons})"
     trust = "NOT TO BE TRUSTED: see the first warning\n" if result.distrust else ""
+    field = ""
+    if isinstance(result.psf, VaryingMixture):
+        field = f"Field   varies between {times(result.psf.node_weights.shape[:2], 'd')} nodes\n"
     say(
         f"{trust}FWHM    {times(1000 * result.fwhm, '.0f')} nm ({axes})\n"
         f"Beads   {len(result.used)} used of {len(result.candidates)}{reasons}\n"
         f"Camera  offset {camera.offset:.5g}, gain {camera.gain:.3g}\n"
         f"Model   {len(result.psf)} kernels, reduced deviance {result.reduced_deviance:.3f}, "
         f"error about {result.error:.0%}\n"
-        f"Report  {folder / 'report.html'}",
+        f"{field}Report  {folder / 'report.html'}",
         quiet=quiet,
     )
 

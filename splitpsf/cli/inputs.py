@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_type_hints
 
@@ -65,9 +66,10 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
-def read_model(path: Path) -> "PSFFile":
+def read_model(path: Path, field_origin: tuple[float, float] | None = None) -> "PSFFile":
     """Read a psf.json, and repeat the warning of a model that failed its check."""
     from splitpsf.io import read_psf
+    from splitpsf.optics import VaryingMixture
 
     model = read_psf(path)
     if model.calibration.get("trusted") is False:
@@ -76,6 +78,8 @@ def read_model(path: Path) -> "PSFFile":
         # The file's text must not steer the terminal.
         reason = "".join(filter(str.isprintable, str(first))).partition("not to be trusted")[2]
         warn(f"{path}: This model is not to be trusted{reason or ': it failed its own check.'}")
+    if field_origin is not None and isinstance(model.psf, VaryingMixture):
+        return replace(model, psf=model.psf.seen_from(field_origin))
     return model
 
 

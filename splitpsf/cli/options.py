@@ -28,6 +28,10 @@ VoxelSize = Annotated[
     Option(metavar="Z Y X", callback=_plausible, help="In µm. It beats the file's metadata."),
 ]
 Shape = Annotated[tuple[int, int, int] | None, Option(metavar="Z Y X", min=1, help="In voxels.")]
+FieldOrigin = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="Y X", help="In µm: where the first pixel lies in the field of a varying PSF."),
+]
 Offset = Annotated[
     float | None, Option(help="The camera's grey value in the dark. Estimated if not given.")
 ]

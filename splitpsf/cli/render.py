@@ -1,6 +1,7 @@
 """``splitpsf render``."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -20,6 +21,12 @@ def render(
     like: Annotated[
         Path | None, Option(metavar="STACK", help="Take the shape and voxel size of this image.")
     ] = None,
+    at: Annotated[
+        tuple[float, float] | None,
+        Option(
+            metavar="Y X", help="In µm: the place in the field of a varying PSF. Else its centre."
+        ),
+    ] = None,
     normalize: Annotated[
         Literal["sum", "peak"], Option(help="Make the sum 1, or the highest voxel.")
     ] = "sum",
@@ -32,9 +39,14 @@ def render(
 
     from splitpsf.io import inspect_stack, write_image
     from splitpsf.io.units import check_voxel_size
-    from splitpsf.optics import Grid
+    from splitpsf.optics import Grid, VaryingMixture
 
     model = read_model(psf)
+    if at is not None and isinstance(model.psf, VaryingMixture):
+        if not ((np.array(at) >= 0) & (at <= model.psf.extent)).all():
+            field = times(model.psf.extent, ".4g")
+            raise InputError(f"--at lies outside the PSF's field of {field} µm: give Y and X in µm")
+        model = replace(model, psf=model.psf.at(at))
     ndim = model.psf.ndim
     size = model.voxel_size if voxel_size is None else np.array(voxel_size)
     if like is not None:

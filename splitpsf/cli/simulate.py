@@ -18,6 +18,7 @@ def simulate(
     ] = None,
     shape: options.Shape = None,
     voxel_size: options.VoxelSize = None,
+    field_origin: options.FieldOrigin = None,
     beads: Annotated[
         int, Option(min=1, help="One lies near the centre; more are scattered over the field.")
     ] = 1,
@@ -58,12 +59,15 @@ def simulate(
     from splitpsf.io.units import check_voxel_size
     from splitpsf.optics.microscope import exposure_for, scatter_beads
 
-    stored = None if psf is None else read_model(psf)
+    stored = None if psf is None else read_model(psf, field_origin)
     ndim, side = 3 if stored is None else stored.psf.ndim, round(81 * beads**0.5)
     calibrated = None if stored is None else stored.voxel_size
     size = voxel_size or ((0.2, 0.065, 0.065) if calibrated is None else calibrated)
     check_voxel_size(size, f"{psf}: its voxel size")
-    grid = optics.Grid((shape or (51, side, side))[-ndim:], size[-ndim:])
+    sides = side, side
+    if stored is not None and isinstance(stored.psf, optics.VaryingMixture) and not field_origin:
+        sides = np.maximum(np.round(stored.psf.extent / size[-2:]), 1).astype(int).tolist()
+    grid = optics.Grid((shape or (51, *sides))[-ndim:], size[-ndim:])
     check_size(grid.shape)
     objective = optics.BornWolf(
         wavelength=wavelength,

@@ -13,7 +13,7 @@ from splitpsf import __version__
 from splitpsf._checks import Array
 from splitpsf.errors import InputError
 from splitpsf.io.atomic import PathLike, staged_outputs
-from splitpsf.optics import Camera, GaussianMixture, Grid
+from splitpsf.optics import Camera, GaussianMixture, Grid, VaryingMixture
 
 if TYPE_CHECKING:
     from splitpsf.calibration.result import Calibration
@@ -22,6 +22,7 @@ FORMAT, VERSION = "splitpsf-psf", 1
 _LARGEST_FILE = 100_000_000
 # Fifty times what the smallest useful penalty leaves, and still read in seconds.
 _MOST_KERNELS = 100_000
+_MOST_NODES = 400  # Each costs a PSF's work, and calibration gives at most 25.
 # In µm. Far beyond any optics, and well within what floating point can square and multiply.
 _SHORTEST, _LONGEST = 1e-9, 1e9
 
@@ -32,6 +33,8 @@ class PSFFile:
 
     Attributes
     ----------
+    psf
+        A `VaryingMixture`, if the file has a ``field``.
     window
         For each axis, the lowest and the highest offset in µm at which the model is valid.
     calibration
@@ -71,6 +74,13 @@ def write_psf(
         {"weight": weight, "center": center, "sigma": sigma}
         for weight, center, sigma in zip(psf.weights, psf.centers, psf.sigmas)
     ]
+    if isinstance(psf, VaryingMixture):
+        document["field"] = {
+            "extent": psf.extent,
+            "centers": psf.all_centers,
+            "sigmas": psf.all_sigmas,
+            "weights": psf.node_weights,
+        }
     document["provenance"] = {"splitpsf": __version__, **(provenance or {})}
     with staged_outputs([path], overwrite=overwrite) as (temporary,):
         temporary.write_text(_layout(_plain(document)) + "\n", encoding="ascii")
@@ -212,7 +222,24 @@ def _parse(document: dict[str, Any]) -> PSFFile:
     if (stated := entry.get("camera")) is not None:
         offset, gain = (_numbers(stated, key, (), most=math.inf) for key in ("offset", "gain"))
         camera = Camera(float(offset), float(gain))
-    return PSFFile(GaussianMixture(weights, centers, sigmas), size, window, camera, entry)
+    psf = GaussianMixture(weights, centers, sigmas)
+    if document.get("field") is not None:
+        psf = _varying(document["field"], axes)
+    return PSFFile(psf, size, window, camera, entry)
+
+
+def _varying(entry: Any, axes: tuple[int]) -> VaryingMixture:
+    shape = np.array(_entry(entry, "weights"), dtype=object).shape
+    if len(shape) != 3 or shape[2] > _MOST_KERNELS or shape[0] * shape[1] > _MOST_NODES:
+        raise InputError(
+            f'"weights" of "field" must be rows × columns × kernels, of up to {_MOST_NODES} nodes'
+        )
+    return VaryingMixture(
+        _numbers(entry, "weights", shape),
+        _numbers(entry, "centers", (shape[2], *axes)),
+        _numbers(entry, "sigmas", (shape[2], *axes), above=_SHORTEST),
+        _numbers(entry, "extent", (2,), above=_SHORTEST),
+    )
 
 
 def _entry(parent: Any, key: str) -> Any:

@@ -6,6 +6,7 @@ from splitpsf.optics.microscope import expected_counts, intensity, simulate
 from splitpsf.optics.mixture import Gaussian, GaussianMixture
 from splitpsf.optics.psf import PSF
 from splitpsf.optics.theory import BornWolf, theoretical_gaussian
+from splitpsf.optics.varying import VaryingMixture
 
 __all__ = [
     "PSF",
@@ -14,6 +15,7 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "Grid",
+    "VaryingMixture",
     "expected_counts",
     "intensity",
     "simulate",

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import Array, finite, grid_shape, non_negative, per_axis, positive_number
 from splitpsf.errors import InputError
 from splitpsf.functionals import Poisson
-from splitpsf.optics import PSF, GaussianMixture, Grid
+from splitpsf.optics import PSF, GaussianMixture, Grid, VaryingMixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,8 @@ class Bead:
         In µm from the centre of the first voxel.
     spread
         On each axis, the variance in µm² by which this image is wider than the PSF.
+    corner
+        Where the first voxel lies in the field, as (y, x) in µm, if a PSF varies across it.
     """
 
     poisson: Poisson = field(repr=False)
@@ -31,6 +33,7 @@ class Bead:
     position: Array
     photons: float
     spread: Array
+    corner: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_counts(
@@ -67,6 +70,8 @@ class Bead:
 
     def image_of(self, psf: PSF) -> PSF:
         """Return the PSF as this bead shows it."""
+        if isinstance(psf, VaryingMixture) and self.corner is not None:
+            psf = psf.at(self.corner + self.position[-2:])
         if not self.spread.any():
             return psf
         if not isinstance(psf, GaussianMixture):

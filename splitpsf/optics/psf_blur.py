@@ -9,9 +9,9 @@ from scipy.special import ndtr
 
 from splitpsf._checks import Array
 from splitpsf.errors import InputError
-from splitpsf.operators import Convolution
+from splitpsf.operators import Convolution, VaryingConvolution
 from splitpsf.operators.separable import REACH, SeparableSum, gaussian_factors
-from splitpsf.optics import PSF, GaussianMixture, Grid
+from splitpsf.optics import PSF, GaussianMixture, Grid, VaryingMixture
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 # Samples of a Gaussian of this many voxels sum to its integral within 0.2%; narrower ones do not.
@@ -30,7 +30,7 @@ def psf_blur(
 
     Nothing is rescaled, so photons mean what they mean for the PSF. Light that falls outside the
     grid is lost, and for a widefield mixture that can be most of it. A Born-Wolf PSF is 1 at its
-    origin unless it is ``normalised``.
+    origin unless it is ``normalised``. A `VaryingMixture` blurs each source with its own PSF.
 
     Parameters
     ----------
@@ -42,8 +42,25 @@ def psf_blur(
     shape = np.array(grid.shape)
     radius = np.minimum(support(psf, grid, widths=REACH), shape - 1).astype(int)
     taps = np.minimum(2 * radius + 1, shape) if periodic else 2 * radius + 1
+    if isinstance(psf, VaryingMixture):
+        if periodic:
+            raise InputError(
+                "a varying PSF has no periodic blur: give psf.at((y, x)) for one place"
+            )
+        psf.check_covers(grid)
+        return varying_blur(psf, grid, taps, dtype)
     kernel = sample_kernel(psf, Grid(taps, grid.voxel_size))
     return Convolution(grid.shape, kernel, periodic=periodic, dtype=dtype)
+
+
+def varying_blur(psf: VaryingMixture, grid: Grid, taps: Array, dtype: DTypeLike) -> LinearOperator:
+    """Return the blur by each place's own PSF, which is cut to so many ``taps`` an axis."""
+    kernels = np.array(
+        [sample_kernel(each, Grid(taps, grid.voxel_size)) for each in psf.at_nodes()]
+    )
+    nodes = [knots / size for knots, size in zip(psf.nodes, grid.voxel_size[-2:])]
+    table = kernels.reshape(*map(len, nodes), *taps)
+    return VaryingConvolution(grid.shape, table, nodes, dtype=dtype)
 
 
 def check_psf(psf: PSF, grid: Grid) -> None:

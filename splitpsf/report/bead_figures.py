@@ -47,7 +47,7 @@ class BeadImage:
         self.result, self.names = result, "zyx"[-result.psf.ndim :]
         poisson = self.bead.poisson
         self.data = np.where(self.bead.valid, poisson.counts - poisson.background, np.nan)
-        self.model = self.bead.signal(result.psf)
+        self.model = self.bead.signal(result.fit.mean_psf)
         self.offsets = self.bead.grid.axes(self.bead.position)
         self.center = [int(np.abs(x).argmin()) for x in self.offsets]
         # A model that does not fall to half within its reach has no width.
@@ -116,7 +116,7 @@ class BeadImage:
         rise = sum(its.background - mine.background for mine, its in pairs)
         photons = sum(bead.photons for bead in other.beads)
         return (
-            self.bead.photons * volume * self.bead.image_of(fit.psf)(points),
+            self.bead.photons * volume * self.bead.image_of(fit.mean_psf)(points),
             rise + photons * volume * self.bead.image_of(other.psf)(points + shift),
         )
 

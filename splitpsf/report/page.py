@@ -17,6 +17,7 @@ from splitpsf.io.atomic import PathLike, staged_outputs
 from splitpsf.io.image import write_image
 from splitpsf.io.model import write_psf
 from splitpsf.io.tables import write_beads
+from splitpsf.optics import VaryingMixture
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 from splitpsf.report import CALIBRATION_FILES
 from splitpsf.report.accuracy import accuracy_figure
@@ -24,6 +25,7 @@ from splitpsf.report.bead_figures import BeadImage
 from splitpsf.report.field_figures import bead_map, fwhm_maps
 from splitpsf.report.style import data_uri
 from splitpsf.report.theory import Optics
+from splitpsf.report.varying_figures import psf_grids, shape_maps
 
 _MOST_MAPS = 6
 
@@ -95,7 +97,8 @@ def _widths(result: Calibration, optics: Optics | None) -> dict[str, Array]:
         widths["Scatter among beads (SD)"] = measured.std(axis=0, ddof=1).filled(np.nan)
     if optics is not None:
         widths["Widefield theory"] = optics.fwhm()[-result.psf.ndim :]
-    widths["Model"] = result.psf.fwhm()
+    centre = ", at the field's centre" * isinstance(result.psf, VaryingMixture)
+    widths["Model" + centre] = result.psf.fwhm()
     widths["Best single Gaussian"] = FWHM_PER_SIGMA * result.gaussian.psf.sigmas[0]
     return widths
 
@@ -103,6 +106,7 @@ def _widths(result: Calibration, optics: Optics | None) -> dict[str, Array]:
 def _contents(result: Calibration, names: list[str], optics: Optics | None) -> dict[str, Any]:
     ndim, image = result.psf.ndim, BeadImage(result)
     mapped = range(min(len(names), _MOST_MAPS) if ndim > 1 else 0)
+    varying = result.psf if isinstance(result.psf, VaryingMixture) else None
     return {
         "result": result,
         "names": names,
@@ -116,5 +120,7 @@ def _contents(result: Calibration, names: list[str], optics: Optics | None) -> d
         "profiles": image.profiles(),
         "maps": [(names[stack], bead_map(result, stack)) for stack in mapped],
         "fwhm_maps": fwhm_maps(result) if ndim > 1 and len(result.used) > 2 else {},
+        "psf_grids": {} if varying is None else psf_grids(varying, image.fwhm),
+        "shape_maps": {} if varying is None else shape_maps(varying, result),
         "accuracy": accuracy_figure(result),
     }

@@ -32,7 +32,7 @@ _START, _REGISTER = 8 / 3, 3  # The beads are refitted at 8 kernels, and each ti
 # Kernels are judged a batch at a time, and before they have settled.
 _PRICE_SHARE = 0.85
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
-_EMPHASIS = 10.0
+EMPHASIS = 10.0
 _ENLARGED, _STRONG_EMPHASIS = 260, 40.0  # For a model that fails its check: thrice the time.
 # The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
 _FINEST = np.array([0.4, 0.62, 0.62])
@@ -59,7 +59,7 @@ class Search:
         self.ndim, self.voxel = len(core), np.array(beads[0].grid.voxel_size)
         self.dispersion, self.done, self.passes = 1.0, 0.0, 0
         self.frontier: dict[int, tuple[GaussianMixture, float]] = {}
-        self.emphasis = float(np.clip(0.7 * (budget - _BARE), 0, _EMPHASIS))
+        self.emphasis = float(np.clip(0.7 * (budget - _BARE), 0, EMPHASIS))
         self.alone = len(beads if field is None else field.sources) == 1
         self._restate(self._current(), core)
         # Three kernels say too little of a neighbour's light.
@@ -220,7 +220,7 @@ class Search:
         total = sum(bead.photons for bead in self.pooled)
         signals = [bead.signal(current.psf) for bead in self.pooled]
         views = [
-            View(bead, bead.photons / total, 1 + self.emphasis * (signal / signal.max()) ** 1.5)
+            View(bead, bead.photons / total, emphasised(signal, self.emphasis))
             for bead, signal in zip(self.pooled, signals)
         ]
         narrowest = np.maximum(np.clip(0.8 * self.core, 0.4, NARROWEST), _FINEST * self.core)
@@ -234,6 +234,11 @@ class Search:
         )
         self._improve(8)
         self.dispersion = _dispersion(self.pooled, self.fit.means(self.kernels))
+
+
+def emphasised(signal: Array, emphasis: float) -> Array:
+    """Return the weight of each voxel's deviance."""
+    return 1 + emphasis * (signal / signal.max()) ** 1.5
 
 
 def _dispersion(beads: Sequence[Bead], means: Sequence[Array]) -> float:

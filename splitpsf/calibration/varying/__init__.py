@@ -1,0 +1,1 @@
+"""Let the weights of a calibrated mixture vary across the field."""
