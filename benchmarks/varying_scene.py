@@ -13,7 +13,7 @@ VOXEL = np.array([0.13, 0.08, 0.08])
 
 @dataclass(frozen=True, eq=False)
 class VaryingScene(Scene):
-    """``coma`` and ``astigmatism`` are those of the corners, and ``lens`` is everywhere: rad RMS."""
+    """``coma`` and ``astigmatism`` are the corners', and ``lens`` is everywhere: rad RMS."""
 
     coma: float = 0.0
     astigmatism: float = 0.0
@@ -31,7 +31,7 @@ class VaryingScene(Scene):
         return box, self.optics(self.points[index, 1:]).light(*axes) * self.peaks[index] / self.top
 
     def core_error(self, psf, place):
-        """Return the relative L2 error within two FWHM of a source, after the best shift and scale."""
+        """Return the relative L2 error within two FWHM, after the best shift and scale."""
         axes = [np.linspace(-2, 2, 17) * width for width in self.microscope.fwhm]
         truth = self.optics(place).light(*axes).astype(float)
         truth /= np.linalg.norm(truth)

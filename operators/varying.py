@@ -1,6 +1,7 @@
 """A blur whose kernel changes across the image (Denis et al. 2015)."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -56,7 +57,7 @@ class VaryingConvolution(ShapedOperator):
             )
         super().__init__(dims, dims, dtype)
         shares = [hats(np.arange(n), each).T for n, each in zip(dims[-2:], knots)]
-        self._patches = []
+        self._patches: list[tuple[Any, Array, Convolution]] = []
         for index in np.ndindex(samples.shape[:2]):
             down, across = (each[i] for each, i in zip(shares, index))
             if down.any() and across.any():

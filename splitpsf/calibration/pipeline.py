@@ -73,7 +73,7 @@ def calibrate(
     significant_bits, z_assumed
         From the file: the bits that the camera fills, and whether the first axis may be time.
     varying
-        Let the PSF vary across the field: it is then a `VaryingMixture`, if the beads bear that out.
+        Make the PSF a `VaryingMixture`, if the beads show that it varies across the field.
     executor
         Runs one job for each stack.
     """

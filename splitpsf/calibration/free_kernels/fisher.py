@@ -28,14 +28,35 @@ def cell_starts(offsets: Array, core: float) -> Array:
     return np.flatnonzero(np.diff(labels, prepend=-np.inf))
 
 
-def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[Array]) -> Array:
-    """Return ``Jᵀ diag(information) J`` for unit-weight kernels, and last for a flat level."""
+def _in_cells(information: Array, cells: Sequence[Array]) -> tuple[list[Array], Array]:
+    """Return which voxels are in which cell on each axis, and the cells' mean information."""
     members = [
         np.searchsorted(starts, np.arange(length), "right") - 1 == np.arange(len(starts))[:, None]
         for starts, length in zip(cells, information.shape)
     ]
     for axis, member in enumerate(members):
         information = multiply_axis(member / member.sum(axis=1, keepdims=True), information, axis)
+    return members, information
+
+
+def weights_fisher(values: Sequence[Array], information: Array, cells: Sequence[Array]) -> Array:
+    """Return the Fisher matrix of the kernels' weights alone, and last of a flat level."""
+    members, information = _in_cells(information, cells)
+    values = [np.vstack([each, np.ones(each.shape[1])]) for each in values]
+    matrix = np.zeros((len(values[0]),) * 2)
+
+    def fill(row: int) -> None:
+        z, y, x = (f[row:] @ (member * f[row]).T for f, member in zip(values, members))
+        planes = (z @ information.reshape(len(information), -1)).reshape(len(z), y.shape[1], -1)
+        matrix[row, row:] = matrix[row:, row] = (y[:, None] @ planes @ x[..., None]).ravel()
+
+    thread_map(fill, range(len(matrix)))
+    return matrix
+
+
+def fisher_matrix(factors: Sequence[Array], information: Array, cells: Sequence[Array]) -> Array:
+    """Return ``Jᵀ diag(information) J`` for unit-weight kernels, and last for a flat level."""
+    members, information = _in_cells(information, cells)
     scale = float(information.max())
     information = information / np.float32(scale)
     flat = np.array([[[1], [0], [0]]], np.float32)

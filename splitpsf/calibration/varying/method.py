@@ -18,18 +18,18 @@ FEWEST_BEADS = 5  # A plane through the others takes three, and a test of it one
 _ROUNDS, _CHOOSING = 4, 2  # Of Fisher scoring, and those of them that choose the nodes anew.
 # One PSF's kernels lie where its own light does. So many narrow ones, on a lattice over its
 # brightest part, let the core bend and stretch.
-_LATTICE = 600
+_LATTICE = 1000
 # Their width, in the core's and at least in voxels. Beads at many places within a voxel allow
 # narrower kernels than a single bead does.
-_WIDTHS, _NARROWEST = np.array([0.5, 0.55, 0.55]), 0.6
-_SPACING = 1.7  # In their own widths: their sum then ripples by 0.2%.
+_WIDTH, _NARROWEST = 0.55, 0.6
+_SPACING = 1.5  # In their own widths: their sum then ripples by 0.03%.
 _SIGNIFICANT = 3  # Standard errors, from which a variation is told of.
 
 
 def varied(fit: PSFFit, extent: Array, *, more: bool, free: bool, progress: Progress) -> PSFFit:
     """Return a fit whose PSF varies, or the same fit if held-out beads do not bear that out.
 
-    The beads know their ``corner``. The model may get ``more`` kernels, and backgrounds be ``free``.
+    The beads know their ``corner``. ``more`` allows new kernels, and ``free`` new levels.
     """
     if len(fit.beads) < FEWEST_BEADS:
         return fit
@@ -98,4 +98,4 @@ def _dictionary(fit: PSFFit, more: int) -> Dictionary:
 def _lattice_width(psf: GaussianMixture, size: Array) -> Array:
     core = np.nan_to_num(psf.fwhm() / FWHM_PER_SIGMA / size, nan=1.0) * size
     core[-2:] = core[-2:].min()
-    return np.maximum(_WIDTHS[-psf.ndim :] * core, _NARROWEST * size)
+    return np.maximum(_WIDTH * core, _NARROWEST * size)

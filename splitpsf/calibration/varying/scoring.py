@@ -8,7 +8,7 @@ import numpy as np
 
 from splitpsf._checks import Array
 from splitpsf.beads.background import floored
-from splitpsf.calibration.free_kernels.fisher import cell_starts, fisher_matrix
+from splitpsf.calibration.free_kernels.fisher import cell_starts, weights_fisher
 from splitpsf.calibration.free_kernels.fit import Kernels, View
 from splitpsf.calibration.free_kernels.search import EMPHASIS, emphasised
 from splitpsf.functionals import Poisson
@@ -19,7 +19,7 @@ from splitpsf.problems.varying import Deviances
 
 _OWN = 5  # A bead's own parameters: its photons, three coordinates and its level.
 _DAMPING = 1.0  # In deviance, for a step of one unit at every bead: it holds what no data show.
-_ROUNDING = 1e-6  # The Fisher matrix is summed in float32; this much keeps it positive definite.
+_NUDGE = 0.05  # In voxels: the step of a difference in position, well above float32's rounding.
 _FARTHEST = 0.5  # The most that a step changes a bead: in log photons, and in voxels.
 
 
@@ -48,13 +48,11 @@ class Scoring:
         widest = max(beads, key=lambda bead: bead.poisson.counts.size)
         level = min(float(bead.poisson.background.mean()) for bead in beads)
         whole = replace(widest, poisson=Poisson(widest.poisson.counts, level), photons=self.photons)
-        full = self._full_fisher(whole, kernels.weights)
-        self._own = np.linalg.pinv(full[-_OWN:, -_OWN:], hermitian=True)
-        self._coupling = full[:-_OWN, -_OWN:] @ self._own
-        self._shade = full[:-_OWN, -1] / full[-1, -1]
-        self.fisher = full[:-_OWN, :-_OWN] - np.outer(self._shade, full[-1, :-_OWN])
-        damping = _DAMPING / len(beads) + _ROUNDING * full.diagonal()[:-_OWN]
-        self.fisher[np.diag_indices_from(self.fisher)] += damping
+        full = self._fisher(whole, kernels.weights)
+        self._shade = full[:-1, -1] / full[-1, -1]
+        self.fisher = full[:-1, :-1] - np.outer(self._shade, full[-1, :-1])
+        self.fisher[np.diag_indices_from(self.fisher)] += _DAMPING / len(beads)
+        self._own, self._coupling = self._own_covariance(whole, kernels.weights)
 
     def _viewed(self, bead: Bead, weights: Array) -> tuple[View, Array, list[Array]]:
         """Return a bead's view, its mean and the kernels' factors."""
@@ -64,31 +62,37 @@ class Scoring:
         view.weight *= emphasised(np.maximum(mean - view.background, 0), EMPHASIS)
         return view, mean, view.all_factors(kernels.rows)
 
-    def _full_fisher(self, bead: Bead, weights: Array) -> Array:
-        """Return the Fisher matrix of the weights, and then of the bead's own parameters."""
+    def _fisher(self, bead: Bead, weights: Array) -> Array:
+        """Return the Fisher matrix of the weights and the level."""
         view, mean, _ = self._viewed(bead, weights)
         core = np.nan_to_num(self.psf.fwhm() / self.size / FWHM_PER_SIGMA, nan=1.0)
         information = (view.weight / mean).reshape(view.shape)
         # Beads lie anywhere within a voxel, so the matrix is averaged over two places an axis.
         for axis in range(3 - len(core), 3):
-            view.axes[axis] = (view.axes[axis][:, None] + [-0.25, 0.25]).ravel()
+            view.axes[axis] = np.add.outer(view.axes[axis], [-0.25, 0.25]).ravel()
             information = np.repeat(information, 2, axis) / 2
         cells = list(map(cell_starts, view.axes, np.pad(core, (3 - len(core), 0))))
-        factors = view.all_factors(np.pad(self._shapes, ((0, 0), (1, 0))))
-        matrix = fisher_matrix(factors, information, cells)
-        light, count = bead.photons * self.units, len(weights)
-        own = np.zeros((len(matrix), _OWN))
-        own[-1, -1] = 1
-        for parameter in range(_OWN - 1):
-            own[parameter:-1:7, parameter] = light * weights
-        coupled, full = matrix @ own, np.empty((count + _OWN,) * 2)
-        full[:count, :count] = matrix[:-1:7, :-1:7] * np.outer(light, light)
-        full[:, count:] = np.vstack([light[:, None] * coupled[:-1:7], own.T @ coupled])
-        full[count:] = full[:, count:].T
-        return full
+        values = [each[:, 0] for each in view.all_factors(np.pad(self._shapes, ((0, 0), (1, 0))))]
+        light = np.append(bead.photons * self.units, 1)
+        return weights_fisher(values, information, cells) * np.outer(light, light)
+
+    def _own_covariance(self, bead: Bead, weights: Array) -> tuple[Array, Array]:
+        """Return the covariance of a bead's own parameters, and how they follow the weights."""
+        view, mean, factors = self._viewed(bead, weights)
+        images = [mean - view.background]
+        for shift in _NUDGE * np.eye(3)[:, -len(self.size) :] * self.size:
+            ends = (replace(bead, position=bead.position + sign * shift) for sign in (1, -1))
+            images.append(
+                np.subtract(*(self._viewed(end, weights)[1] for end in ends)) / 2 / _NUDGE
+            )
+        slopes = np.array([*images, np.ones_like(mean)])
+        weighted, values = slopes * (view.weight / mean), [each[:, :1] for each in factors]
+        covariance = np.linalg.pinv(weighted.astype(float) @ slopes.T, hermitian=True)
+        products = np.transpose([view.project(each, values).ravel() for each in weighted])
+        return covariance, bead.photons * self.units[:, None] * products @ covariance
 
     def scores(self, beads: Sequence[Bead], weights: Array) -> Array:
-        """Return minus each bead's gradient, in the order of the full Fisher matrix."""
+        """Return minus each bead's gradient, in the weights and then in its own parameters."""
         rows = []
         for bead, own in zip(beads, weights):
             view, mean, factors = self._viewed(bead, own)
