@@ -10,6 +10,7 @@ from splitpsf._checks import Array, Shape, one_of
 from splitpsf._threads import thread_count
 from splitpsf.errors import InputError
 from splitpsf.operators.axis_products import AxisProduct, multiply_axis
+from splitpsf.operators.pairs import as_complex, as_pairs
 
 # Threads cost more than they save on smaller arrays.
 _THREADED_SIZE = 1 << 17
@@ -92,6 +93,28 @@ class FourierBasis(Basis):
 
     def inverse(self, coefficients: Array) -> Array:
         return scipy.fft.irfftn(coefficients, self.shape, self.axes, workers=_workers(coefficients))
+
+
+class PairedBasis(Basis):
+    """One of the other bases for complex arrays, which come as real pairs on a last axis."""
+
+    def __init__(self, name: str, grid: Shape) -> None:
+        super().__init__(grid)
+        self.name, self.shape = name, (*grid, 2)
+
+    def forward(self, array: Array) -> Array:
+        values = as_complex(array)[..., 0]
+        if self.name == "diagonal":
+            return values.copy()
+        transform = scipy.fft.fftn if self.name == "fft" else scipy.fft.dctn
+        return transform(values, axes=self.axes, norm="ortho", workers=_workers(array))
+
+    def inverse(self, coefficients: Array) -> Array:
+        if self.name != "diagonal":
+            transform = scipy.fft.ifftn if self.name == "fft" else scipy.fft.idctn
+            workers = _workers(coefficients)
+            coefficients = transform(coefficients, axes=self.axes, norm="ortho", workers=workers)
+        return as_pairs(coefficients[..., None])
 
 
 BASES = {basis.name: basis for basis in (Basis, CosineBasis, FourierBasis)}

@@ -6,12 +6,13 @@ from splitpsf._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from splitpsf.engine import Term, solve
-    from splitpsf.functionals import Poisson, Prox
+    from splitpsf.functionals import Poisson, Prox, Smooth
 
-__all__ = ["Poisson", "Prox", "Term", "solve"]
+__all__ = ["Poisson", "Prox", "Smooth", "Term", "solve"]
 __version__ = "0.1.0"
 __getattr__ = lazy_attributes(
     __name__,
-    {"Poisson": "functionals", "Prox": "functionals", "Term": "engine", "solve": "engine"}
+    dict.fromkeys(("Poisson", "Prox", "Smooth"), "functionals")
+    | dict.fromkeys(("Term", "solve"), "engine")
     | {name: name for name in ("engine", "functionals", "io", "operators", "optics", "problems")},
 )

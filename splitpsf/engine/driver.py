@@ -3,23 +3,24 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import Array, finite, positive_number, whole_number, working_type
+from splitpsf._checks import Array, finite, positive_number, whole_number
 from splitpsf._progress import progress_bar
 from splitpsf._threads import serial_blas
+from splitpsf.engine.matrices import matrices_within
 from splitpsf.engine.monitor import Monitor, divergence
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.schemes.asb import ASB
 from splitpsf.engine.state import Result, State
-from splitpsf.engine.steps import initial_steps
+from splitpsf.engine.steps import initial_scales
 from splitpsf.engine.term import Term, checked_terms
 from splitpsf.errors import ConvergenceWarning, InputError
 
@@ -43,9 +44,9 @@ class Iterate:
     problem: Problem
 
     @cached_property
-    def x(self) -> Array:
+    def x(self) -> Any:
         problem = self.problem
-        return problem.solution(self.state).reshape(problem.shape).astype(problem.result_dtype)
+        return problem.unknowns.unpack(problem.solution(self.state).astype(problem.result_dtype))
 
     @cached_property
     def objective(self) -> float:
@@ -57,10 +58,11 @@ def solve(
     *,
     tol: float = 1e-4,
     max_iterations: int = 10_000,
-    start: State | Result | ArrayLike | None = None,
+    start: State | Result | ArrayLike | Mapping[str, ArrayLike] | None = None,
+    real: bool = False,
     callback: Callable[[Iterate], bool | None] | None = None,
     scheme: Scheme | None = None,
-    certificate: Callable[[Array], float] | None = None,
+    certificate: Callable[[Any], float] | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimise the sum of the terms.
@@ -70,12 +72,15 @@ def solve(
     terms
         Each is ``Term(functional, operator)``.
     tol
-        The bound on the relative primal and dual residuals, and on the share of the objective
-        that they account for.
+        The bound on the objective's relative distance from the optimum, and on the relative primal
+        and dual residuals.
     max_iterations
         A run that gets this far warns, and returns what it has.
     start
-        A first x, or the ``state`` of an earlier result on terms of the same shapes.
+        A first x, a dict of them by name, or the ``state`` of an earlier result on terms of the
+        same shapes.
+    real
+        Keep the unknowns real, although some data or operators are complex.
     callback
         Called after every iteration. Return True to stop.
     scheme
@@ -96,22 +101,13 @@ def solve(
     tol, scheme = positive_number("tol", tol), ASB() if scheme is None else scheme
     whole_number("max_iterations", max_iterations)
     start = start.state if isinstance(start, Result) else start
-    guess = (
-        None
-        if start is None or isinstance(start, State)
-        else finite("start", start, working_type(start))
-    )
-    stated = checked_terms(terms)
-    # Products with a dense matrix are the one job that BLAS's own threads do best.
-    dense = any(term.operator is not None and term.operator.explicit for term in stated)
-    with nullcontext() if dense else serial_blas(), progress_bar(progress) as show:
+    guess, stated = None if isinstance(start, State) else start, checked_terms(terms)
+    with nullcontext() if _is_dense(stated) else serial_blas(), progress_bar(progress) as show:
         split = getattr(scheme, "fully_split", False)
-        problem = Problem(stated, tol=tol, guess=guess, fully_split=split)
-        steps, data_size = initial_steps(problem)
-        state = (
-            _restart(problem, start) if isinstance(start, State) else _cold(problem, guess, steps)
-        )
-        monitor = Monitor(problem, data_size, certificate)
+        problem = Problem(stated, tol=tol, guess=guess, fully_split=split, real=real)
+        scales = initial_scales(problem)
+        state = _restart(problem, start) if isinstance(start, State) else _cold(problem, scales.steps)
+        monitor = Monitor(problem, scales, certificate)
         for current in _iterates(problem, scheme, state):
             stopped = callback is not None and bool(callback(current))
             last = stopped or current.iteration == max_iterations
@@ -119,33 +115,58 @@ def solve(
                 error = monitor.check(current.iteration, current.state)
                 done = math.log(np.clip(error, tol, 1)) / math.log(min(tol, 0.5))
                 show(f"iteration {current.iteration}, error {error:.1e}", done)
-                if last or error <= tol:
+                if monitor.needs_double and not last:
+                    problem.use_double()
+                elif last or error <= tol or monitor.unsettled:
                     break
-        result = Result(
-            x=current.x,
-            objective=current.objective,
-            converged=error <= tol,
-            status="converged" if error <= tol else "stopped" if stopped else "iteration limit",
-            iterations=current.iteration,
-            x_step=current.state.x_step,
-            history=monitor.history,
-            state=replace(current.state, memory=None),
-        )
-    if result.status == "iteration limit":
+        return _result(current, monitor, error, stopped=stopped)
+
+
+def _is_dense(terms: list[Term]) -> bool:
+    """Products with a dense matrix are the one job that BLAS's own threads do best."""
+    factors = (factor for term in terms for factor in term.factors().values())
+    return any(isinstance(m, np.ndarray) for factor in factors for m in matrices_within(factor))
+
+
+def _result(last: Iterate, monitor: Monitor, error: float, *, stopped: bool) -> Result:
+    tol = last.problem.tol
+    status = (
+        "converged" if error <= tol
+        else "stopped" if stopped
+        else "precision limit" if monitor.unsettled
+        else "iteration limit"
+    )  # fmt: skip
+    advice = {
+        "iteration limit": f"{monitor.laggard} lags most. Go on with start=result.state, raise "
+        "max_iterations or loosen tol. If the error does not fall, check that the constraints can "
+        "all be met, that the objective has a lower bound and that the terms are convex.",
+        "precision limit": "rounding leaves the optimum open, since x is so large that the "
+        "operators' products cancel. Add a regulariser, or state the problem in a better basis.",
+    }
+    if status in advice:
         warnings.warn(
-            f"not converged after {result.iterations} iterations: the error is {error:.1e} against "
-            f"tol={tol:g}, and {monitor.laggard} lags most. Go on with start=result.state, raise "
-            "max_iterations or loosen tol. If the error does not fall, check that the constraints "
-            "can all be met and that the terms are convex.",
+            f"not converged after {last.iteration} iterations: the error is {error:.1e} against "
+            f"tol={tol:g}, and {advice[status]}",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return result
+    return Result(
+        x=last.x,
+        objective=last.objective,
+        converged=status == "converged",
+        status=status,
+        iterations=last.iteration,
+        x_step=last.state.x_step,
+        history=monitor.history,
+        state=replace(last.state, memory=None),
+    )
 
 
 def _iterates(problem: Problem, scheme: Scheme, state: State) -> Iterator[Iterate]:
-    state = scheme.start(problem, state)
+    state, dtype = scheme.start(problem, state), problem.dtype
     for iteration in itertools.count(1):
+        if problem.dtype != dtype:
+            state, dtype = scheme.start(problem, _restart(problem, state)), problem.dtype
         try:
             state = scheme.step(problem, state)
         except OverflowError:
@@ -153,12 +174,8 @@ def _iterates(problem: Problem, scheme: Scheme, state: State) -> Iterator[Iterat
         yield Iterate(iteration, state, problem)
 
 
-def _cold(problem: Problem, guess: Array | None, steps: tuple[float, ...]) -> State:
-    x = (
-        np.zeros(problem.size, problem.dtype)
-        if guess is None
-        else guess.astype(problem.dtype).ravel()
-    )
+def _cold(problem: Problem, steps: tuple[float, ...]) -> State:
+    x = problem.unknowns.first(problem.dtype)
     splits = tuple(part.forward(x) for part in problem.parts)
     return State(x, splits, tuple(np.zeros_like(split) for split in splits), steps)
 
@@ -175,4 +192,4 @@ def _restart(problem: Problem, state: State) -> State:
     )
     steps = tuple(part.term.step or step for part, step in zip(problem.parts, state.steps))
     bregman = (b * (new / old) for b, new, old in zip(arrays[len(steps) :], steps, state.steps))
-    return State(x, tuple(arrays[: len(steps)]), tuple(bregman), steps)
+    return State(x, tuple(arrays[: len(steps)]), tuple(bregman), steps, metrics=state.metrics)

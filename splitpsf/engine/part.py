@@ -1,47 +1,39 @@
-"""A term made ready for the iteration: flat, of one precision, and checked."""
+"""A term made ready for the iteration: flat, real, of one precision, and checked."""
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyproximal
+from pylops import LinearOperator
 
 from splitpsf._checks import Array, Shape
 from splitpsf._threads import blockwise
-from splitpsf.engine.shortcuts import faster_functional, faster_operator
+from splitpsf.engine import matrices
+from splitpsf.engine.corrections import faster_operator, trusted
+from splitpsf.engine.proximal import Proximal, SmoothProximal
 from splitpsf.engine.term import Term
-from splitpsf.engine.wrappers import corrected, data_arrays, evaluate
+from splitpsf.engine.traits import ELEMENTWISE
+from splitpsf.engine.unknowns import Unknowns
+from splitpsf.engine.vectors import Scale, clash, noise, norm, times, varies
+from splitpsf.engine.wrappers import holds_complex
 from splitpsf.errors import InputError, SolverError
-from splitpsf.functionals import Huber, Poisson, Prox
+from splitpsf.functionals import Smooth
+from splitpsf.operators.joint import Block, Joint
+from splitpsf.operators.matrix import Matrix
 
-_LANCZOS_STEPS = 12
-_CONVEX_AND_ELEMENTWISE = (pyproximal.L1, pyproximal.L2, pyproximal.Box, Huber, Poisson)
-
-
-def norm(vector: Array) -> float:
-    """Return the Euclidean norm of a flat array."""
-    return math.sqrt(vector @ vector) if vector.dtype == np.float64 else _single_norm(vector)
-
-
-def _single_norm(vector: Array) -> float:
-    with np.errstate(over="ignore"):
-        square = float(vector @ vector)
-    return math.sqrt(square) if 1e-25 < square < 1e35 else norm(vector.astype(np.float64))
-
-
-def noise(size: int, *, seed: int) -> Array:
-    """Return a reproducible probe with entries between −1 and 1."""
-    probe = np.random.default_rng(seed).random(size)
-    probe *= 2
-    probe -= 1
-    return probe
-
-
-def clash(first: Shape, second: Shape) -> bool:
-    """Say whether two shapes cannot be views of one array, as a transposed one cannot."""
-    long_first, long_second = ([n for n in shape if n > 1] for shape in (first, second))
-    same_axes = len(long_first) == len(long_second)
-    return math.prod(first) != math.prod(second) or (same_axes and long_first != long_second)
+# These many steps find a norm to about 1%, which the estimate then adds.
+_LANCZOS_STEPS, _LANCZOS_MARGIN = 12, 1.01
+# Lanczos has found an invariant subspace once its residual is down to float32's rounding.
+_LANCZOS_BREAKDOWN = 1e-7
+# The relative error that rounding can explain, in an operator of float32 and in any other, which
+# may still hold float32 inside.
+_SINGLE_PRECISION, _PRECISION = 5e-5, 1e-6
+# An input beyond this has run away, and is itself to blame for an output that is not finite.
+_HUGE = 1e30
+# A step that is off by the root of this factor costs few iterations.
+_LEVELS_APART = 8.0
 
 
 def _shift_and_clip(point: Array, shift: Array, lower: Array, upper: Array) -> Array:
@@ -53,88 +45,200 @@ class Part:
     """What a scheme needs of one term ``f(A x)``. Every array is flat, and no input is modified.
 
     A result may be a view of the input, so never change one in place.
+
+    Attributes
+    ----------
+    span
+        The slice of x that is this term's argument, if its operator is an identity.
+    rows, gain
+        The scale E that equilibrates the operator's rows, and the norm of ``E A D`` for the scale
+        D of the problem's columns.
+    matrix
+        The operator's dense or sparse matrix, if an x-step can use it.
     """
 
-    def __init__(self, term: Term, number: int, domain: Shape, dtype: np.dtype) -> None:
-        self.term, self.operator, self.dtype = term, faster_operator(term.operator), dtype
-        on = "" if term.operator is None else f" of {type(term.operator).__name__.strip('_')}"
+    def __init__(self, term: Term, number: int, unknowns: Unknowns, dtype: np.dtype) -> None:
+        self.term, self.dtype, self.domain = term, dtype, unknowns.shape
+        factors = unknowns.factors[number]
+        kinds = [type(f).__name__.strip("_") for f in factors.values() if not np.isscalar(f)]
+        on = f" of {' + '.join(kinds)}" if kinds else ""
         self.name = (
             f"terms[{number}] ({term.name or type(term.functional).__name__.strip('_') + on})"
         )
-        self.functional = faster_functional(corrected(term.functional, self.name))
-        self.domain = domain
-        self.shape: Shape = (
-            domain if term.operator is None else tuple(map(int, term.operator.dimsd))
+        self.functional = trusted(term.functional, self.name)
+        self.shape = self._image_shape(factors, unknowns)
+        self.paired = (
+            unknowns.is_complex
+            or bool(unknowns.complex_factors[number])
+            or holds_complex(term.functional)
         )
-        self.size = math.prod(self.shape)
+        self.size = math.prod(self.shape) * (1 + self.paired)
+        self._bind(number, unknowns)
+        kind = SmoothProximal if isinstance(self.functional, Smooth) else Proximal
+        self.proximal = kind(self.functional, self.shape, paired=self.paired)
+        output = self.proximal.settle(self.name, term.step or 1.0, dtype)
+        output = self._checked(output, np.zeros(1, dtype), "its prox")
+        self.constrained = self.proximal.value(output)[1]
         self.bounds: tuple[Array, Array] | None = None
-        self.claim_holds = False
-        self._try_functional()
-        if self.operator is not None:
+        self.rows: Scale = 1.0
+        self.matrix: Any = None
+        self.claim_holds, self.matched, self.mismatch, self._adjoint_factor = False, True, 0.0, 1.0
+        if self.span is None:
             self._check_adjoint()
+
+    def _image_shape(self, factors: dict[str, Any], unknowns: Unknowns) -> Shape:
+        images = {
+            name: tuple(map(int, f.dimsd)) if isinstance(f, LinearOperator) else unknowns.shapes[name]
+            for name, f in factors.items()
+        }
+        shape = max(images.values(), key=len)
+        if any(clash(shape, other) for other in images.values()):
+            raise InputError(f"{self.name}: images of the shapes {images} cannot be added")
+        return shape
+
+    def _bind(self, number: int, unknowns: Unknowns) -> None:
+        """Set the operator that maps the flat vector of all unknowns to this term's argument."""
+        blocks = [
+            Block(
+                faster_operator(f) if isinstance(f, LinearOperator) else f,
+                unknowns.spans[name],
+                name in unknowns.complex_factors[number],
+            )
+            for name, f in unknowns.factors[number].items()
+        ]
+        first, lone = blocks[0].factor, len(unknowns.spans) == 1
+        is_operator = isinstance(first, LinearOperator)
+        plain = len(blocks) == 1 and self.paired == unknowns.is_complex
+        self.span = blocks[0].span if plain and not is_operator and first == 1 else None
+        self.operator: Any
+        if lone and self.span is not None:
+            self.operator = None
+        elif lone and is_operator and not self.paired:
+            self.operator = first
+        else:
+            shape = self.size, unknowns.size
+            self.operator = Joint(blocks, shape, pairs_in=unknowns.is_complex, pairs_out=self.paired)
 
     def forward(self, x: Array) -> Array:
         """Return ``A x``."""
-        if self.operator is None:
-            return x
+        if self.span is not None:
+            return x if self.operator is None else x[self.span]
         return self._checked(self.operator.matvec(x), x, "its operator")
 
     def adjoint(self, y: Array) -> Array:
         """Return ``Aᵀ y``."""
         if self.operator is None:
             return y
-        return self._checked(self.operator.rmatvec(y), y, "its operator's adjoint")
+        back = self._checked(self.operator.rmatvec(y), y, "its operator's adjoint")
+        return times(back, self._adjoint_factor)
 
-    def prox(self, point: Array, step: float) -> Array:
+    def prox(self, point: Array, step: Scale) -> Array:
         """Return the minimiser of ``step·f + ½‖· − point‖²``."""
         if self.bounds is not None and self._is_linear:
             return blockwise(_shift_and_clip, point, step * self._slope, *self.bounds)
-        argument = point.copy() if self._overwrites else point
-        output = self.functional.prox(argument.reshape(self._layout), float(step))
-        result = self._checked(output, point, "its prox")
+        if self.bounds is not None and self.box is not None:
+            return np.clip(point, *self.bounds)
+        result = self._checked(self.proximal.prox(point, step), point, "its prox")
         return result if self.bounds is None else np.clip(result, *self.bounds)
 
     def expands(self, step: float) -> bool:
-        """Say whether the prox moves two random points apart, which convexity forbids."""
+        """Say whether the prox moves two random points apart, by more than rounding can."""
         first, second = (2 * noise(self.size, seed=seed).astype(self.dtype) for seed in (6, 7))
-        return norm(self.prox(first, step) - self.prox(second, step)) > 1.001 * norm(first - second)
+        apart = norm(self.prox(first, step) - self.prox(second, step))
+        return apart > (1 + 20 * _SINGLE_PRECISION) * norm(first - second)
 
     def value(self, point: Array) -> float:
         """Return ``f(point)``, leaving out indicators. It is NaN if f has no value."""
-        return evaluate(self.functional, point.reshape(self._layout))[0]
+        return self.proximal.value(point)[0]
+
+    @cached_property
+    def convex(self) -> bool:
+        """Whether the functional is convex, as far as its class or some probes tell."""
+        if self.term.step is not None and math.isnan(self.value(np.zeros(self.size, self.dtype))):
+            # A denoiser is slow, and means nothing far from its data.
+            return not self.expands(self.term.step)
+        return self.proximal.is_convex(self.term.step or 1.0, self.dtype)
+
+    @cached_property
+    def groups(self) -> Array | None:
+        """Labels of the entries that must share a step, or None if all must."""
+        return self.proximal.groups if self.term.step is None and self.convex else None
+
+    def tie(self, values: Array) -> Scale:
+        """Return the mean of some values over each group of entries that must share a step."""
+        if self.groups is None:
+            return float(values.mean())
+        return (np.bincount(self.groups, values) / np.bincount(self.groups))[self.groups]
+
+    def rounded(self, metric: Scale) -> Scale:
+        """Return a metric with few distinct values, if each of them costs a call of the prox."""
+        if not varies(metric) or self.proximal.takes_arrays:
+            return metric
+        return _LEVELS_APART ** np.round(np.log(metric) / math.log(_LEVELS_APART))
 
     @cached_property
     def norm(self) -> float:
         """An estimate of ‖A‖ that errs on the large side."""
-        if self.operator is None:
-            return 1.0
+        return 1.0 if self.span is not None else self.scaled_norm(1.0, 1.0)
+
+    @cached_property
+    def gain(self) -> float:
+        return self.norm
+
+    def scaled_norm(self, rows: Scale, columns: Scale) -> float:
+        """Estimate the norm of the operator with its rows and columns multiplied by these."""
         vector = noise(math.prod(self.domain), seed=5)
         vector /= norm(vector)
         previous, diagonal, off_diagonal = vector, [], [0.0]
         for _ in range(_LANCZOS_STEPS):
-            image = self.adjoint(self.forward(vector))
+            image = times(self.forward(times(vector, columns)), rows**2)
+            image = times(self.adjoint(image), columns)
             diagonal.append(float(vector @ image))
             image = image - diagonal[-1] * vector - off_diagonal[-1] * previous
             off_diagonal.append(norm(image))
-            if off_diagonal[-1] <= 1e-7 * max(diagonal):
+            if off_diagonal[-1] <= _LANCZOS_BREAKDOWN * max(diagonal):
                 break
             previous, vector = vector, image / off_diagonal[-1]
         values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
         # Lanczos approaches the top eigenvalue from below; its residual bounds the shortfall.
-        return math.sqrt(1.01 * (values[-1] + off_diagonal[-1] * abs(vectors[-1, -1]))) or 1.0
+        top = values[-1] + off_diagonal[-1] * abs(vectors[-1, -1])
+        return math.sqrt(_LANCZOS_MARGIN * top) or 1.0
 
-    @property
+    def size_of(self, image: Array) -> float:
+        """Return the norm of an argument, with each entry in the units of its row."""
+        return norm(times(image, self.rows))
+
+    def pull_of(self, dual: Array) -> float:
+        """Return the most that a dual of this size could pull on x, in equilibrated units."""
+        return self.gain * norm(times(dual, 1 / self.rows))
+
+    def find_matrix(self) -> None:
+        """Set ``matrix`` from products along the operator's shorter side."""
+        size = math.prod(self.domain)
+        if self.size < size:
+            self.matrix = matrices.by_columns(self.adjoint, self.size).T
+        else:
+            self.matrix = matrices.by_columns(self.forward, size)
+
+    def set_rows(self, rows: Scale, columns: Scale) -> None:
+        """Take on a scale for the rows, given that of the problem's columns."""
+        self.rows = rows
+        if self.span is not None:
+            self.gain = float(np.max(rows * (columns[self.span] if varies(columns) else columns)))
+        elif varies(rows) or varies(columns):
+            self.gain = self.scaled_norm(rows, columns)
+
+    @cached_property
     def box(self) -> tuple[Array, Array] | None:
-        """The flat bounds, if this term is a box constraint on the unknown."""
-        if self.operator is not None or type(self.functional) is not pyproximal.Box:
+        """The flat bounds, if this term is a box constraint on an unknown."""
+        if self.span is None or type(self.functional) is not pyproximal.Box:
             return None
         return self._flat(self.functional.lower), self._flat(self.functional.upper)
 
     @property
     def accepts_bounds(self) -> bool:
         """Whether clipping the prox gives the prox of the term plus a box."""
-        plain = self.operator is None and getattr(self.functional, "Op", None) is None
-        return plain and type(self.functional) in _CONVEX_AND_ELEMENTWISE
+        return self.span is not None and type(self.functional) in ELEMENTWISE
 
     def add_bounds(self, lower: Array, upper: Array) -> None:
         """Take a box constraint into this term, which saves a split."""
@@ -146,72 +250,50 @@ class Part:
 
     def _flat(self, value: Array | float) -> Array:
         array = np.asarray(value, self.dtype)
-        return array if array.ndim == 0 else np.broadcast_to(array, self._layout).ravel()
+        return array if array.ndim == 0 else np.broadcast_to(array, self.proximal.layout).ravel()
 
     def _checked(self, output: Array, given: Array, source: str) -> Array:
         result = np.asarray(output, given.dtype).ravel()
         if not math.isfinite(norm(result)):
-            if norm(given) < 1e30:
+            if norm(given) < _HUGE:
                 raise SolverError(f"{self.name}: {source} returned NaN or infinity")
             raise OverflowError
         return result
 
-    def _try_functional(self) -> None:
-        """Find the layout that the functional wants, and whether it overwrites its input."""
-        f = self.functional
-        if isinstance(f, Poisson) and clash(f.counts.shape, self.shape):
-            raise InputError(
-                f"{self.name}: counts has shape {f.counts.shape}, but its argument has {self.shape}"
-            )
-        if isinstance(f, pyproximal.L1 | pyproximal.L2 | pyproximal.L21) and np.min(f.sigma) < 0:
-            raise InputError(f"{self.name}: sigma must not be negative")
-        # PyProximal wants flat arrays, but one that holds a shaped array only works in that shape.
-        shaped = [a.shape for a in data_arrays(f) if a.ndim > 1 and not isinstance(f, Poisson)]
-        layouts = [shape for shape in shaped if not clash(shape, self.shape)]
-        layouts += (
-            [self.shape, (self.size,)]
-            if shaped or isinstance(f, Prox)
-            else [(self.size,), self.shape]
-        )
-        point = noise(self.size, seed=4).astype(self.dtype, copy=False)
-        failure: Exception | None = None
-        for self._layout in dict.fromkeys(layouts):
-            argument = point.copy()
-            try:
-                output = f.prox(argument.reshape(self._layout), float(self.term.step or 1.0))
-                if np.size(output) != self.size:
-                    raise ValueError(f"it returned shape {np.shape(output)}")
-            except (ValueError, IndexError) as error:
-                failure = failure or error
-                continue
-            if np.iscomplexobj(output):
-                raise InputError(f"{self.name}: the engine solves real problems only")
-            self._overwrites = not np.array_equal(argument, point)
-            output = self._checked(output, point, "its prox")
-            self.constrained = evaluate(f, output.reshape(self._layout))[1]
-            return
-        raise InputError(
-            f"{self.name}: its prox fails on an argument of shape {self.shape}: {failure}"
-        ) from failure
-
     def _check_adjoint(self) -> None:
-        assert self.operator is not None
-        x = noise(math.prod(self.domain), seed=2)
-        if np.iscomplexobj(image := self.operator.matvec(x)):
-            raise InputError(f"{self.name}: the engine solves real problems only")
-        image = self._checked(image, x, "its operator")
-        y = noise(self.size, seed=3)
-        # The mismatch of a wrong adjoint is of the order of ‖A x‖, as y has entries of order 1.
-        back = self.adjoint(y)
+        x, y = noise(math.prod(self.domain), seed=2), noise(self.size, seed=3)
+        image = self.forward(x)
+        try:
+            back = self.adjoint(y)
+        except NotImplementedError as error:
+            raise InputError(f"{self.name}: the operator has no adjoint: give it rmatvec") from error
         left, right = float(image @ y), float(x @ back)
-        if abs(left - right) > self.precision * (norm(image) + norm(back)):
+        # The mismatch of a wrong adjoint is of the order of ‖A x‖, as y has entries of order 1.
+        self.mismatch = abs(left - right) / (norm(image) + norm(back) or 1.0)
+        if self.mismatch <= self.precision:
+            return
+        if not self.term.approximate_adjoint:
             raise InputError(
                 f"{self.name}: the operator's adjoint is wrong: for random x and y, <A x, y> is "
-                f"{left:.6g} but <x, Aᵀ y> is {right:.6g}. Check it with pylops.utils.dottest."
+                f"{left:.6g} but <x, Aᵀ y> is {right:.6g}. Check it with pylops.utils.dottest. If "
+                "it is meant to be only close, as a back-projector may be, pass "
+                "approximate_adjoint=True to the Term."
             )
+        self._match_adjoint(back)
+
+    def _match_adjoint(self, x: Array) -> None:
+        """Find the true adjoint if that is cheap, or else the factor that brings this one nearest."""
+        if matrices.worth_probing(self.size, x.size, columns=matrices.MOST_FOR_ADJOINT):
+            self.operator = Matrix(matrices.by_columns(self.forward, x.size))
+            return
+        image = self.forward(x)
+        overlap = float(x @ self.adjoint(image))
+        if overlap <= 0:
+            raise InputError(f"{self.name}: the operator's adjoint is not even close to the true one")
+        self.matched, self._adjoint_factor = False, float(image @ image) / overlap
 
     @property
     def precision(self) -> float:
         """The relative error that rounding in the operator can explain."""
         single = self.operator is not None and self.operator.dtype == np.float32
-        return 5e-5 if single else 1e-6
+        return _SINGLE_PRECISION if single else _PRECISION

@@ -1,14 +1,18 @@
-"""The exact x-step for operators that one basis diagonalises."""
+"""The exact x-steps for operators that one basis diagonalises."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from splitpsf._checks import Array
+from splitpsf.engine.coupling import Coupling
 from splitpsf.engine.probe import couples_blocks, gram_of
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.x_steps import XStep
 from splitpsf.operators.bases import Basis, Structure
+
+# Dividing by an eigenvalue under this share of the largest would only magnify rounding.
+_SMALLEST = 1e-16
 
 
 class Spectral(XStep):
@@ -39,9 +43,10 @@ class Spectral(XStep):
     def factorise(self) -> None:
         others = [i for i in range(len(self.parts)) if i != self.row]
         diagonal = np.asarray(sum(self.weights[i] * self.grams[i] for i in others))
+        floor = 0 if self.name == "diagonal" else _SMALLEST * diagonal.max()
         # Where the normal matrix is singular, no term sees x, and 0 is as good as any value.
         inverse = np.divide(
-            1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 1e-16 * diagonal.max()
+            1, diagonal, out=np.zeros_like(diagonal), where=diagonal > floor
         )
         self.gains = {
             i: self._cast(self.weights[i] * inverse * self.spectra[i].conj())
@@ -87,3 +92,30 @@ class Spectral(XStep):
     def _apply(self, index: int, solution: Array) -> Array:
         product = self.spectra[index] * solution
         return product.sum(axis=0) if len(product) > 1 else product[0]
+
+
+class Coupled(XStep):
+    """Solve a small system at each frequency, with a row for each channel of the unknowns."""
+
+    def __init__(self, problem: Problem, coupling: Coupling) -> None:
+        super().__init__(problem)
+        self.name, self.coupling = coupling.basis.name, coupling
+
+    def factorise(self) -> None:
+        count, grams = self.coupling.channels, self.coupling.grams
+        kind = np.result_type(*(gram.entries for gram in grams))
+        total = np.zeros((count, count, *self.coupling.basis.spectrum_shape), kind)
+        peaks = np.zeros(count)
+        for weight, gram in zip(self.weights, grams):
+            total[np.ix_(gram.channels, gram.channels)] += weight * gram.entries
+            peaks[gram.channels] += weight * gram.peaks
+        # The ridge lies between rounding and what matters. It only shortens a correction, so it
+        # lets a singular system be solved and leaves the limit exact.
+        ridge = float(np.finfo(self.problem.dtype).eps) ** 0.75 * np.where(peaks > 0, peaks, 1)
+        inverse = np.linalg.inv(np.moveaxis(total, (0, 1), (-2, -1)) + np.diag(ridge))
+        self.inverse = np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
+
+    def correct(self, misfits: Sequence[Array]) -> Array:
+        basis = self.coupling.basis
+        right = basis.forward(self.gather(misfits).reshape(-1, *basis.shape))
+        return basis.inverse(np.einsum("kl...,l...->k...", self.inverse, right)).ravel()

@@ -4,11 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from splitpsf._checks import Array
+from splitpsf.engine.vectors import Scale, times
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """An iterate of a splitting scheme for ``Σ fᵢ(Aᵢ x)``. All arrays are flat.
+    """An iterate of a splitting scheme for ``Σ fᵢ(Aᵢ x)``. All arrays are flat and real.
+
+    Several unknowns lie end to end, in the order in which the terms first name them. A complex
+    number is its real part followed by its imaginary part.
 
     Attributes
     ----------
@@ -24,6 +28,9 @@ class State:
         The name of the x-step in use.
     memory
         Whatever else the scheme keeps between steps. It is dropped from the result.
+    metrics
+        For each term, a factor on its step for each entry, or 1. ASB keeps them here for a restart.
+        They change the meaning of no other field, and a scheme may ignore them.
     """
 
     x: Array
@@ -32,6 +39,17 @@ class State:
     steps: tuple[float, ...]
     x_step: str = "none"
     memory: Any = field(default=None, repr=False)
+    metrics: tuple[Scale, ...] = field(default=(), repr=False)
+
+    @property
+    def entry_steps(self) -> tuple[Scale, ...]:
+        """For each term, its step times its metric."""
+        return tuple(s * m for s, m in zip(self.steps, self.metrics)) or self.steps
+
+    @property
+    def entry_bregman(self) -> tuple[Array, ...]:
+        """For each term, the Bregman variable of a prox with those steps."""
+        return tuple(map(times, self.bregman, self.metrics)) or self.bregman
 
     @property
     def duals(self) -> tuple[Array, ...]:
@@ -55,22 +73,24 @@ class Result:
     Attributes
     ----------
     x
-        The minimiser, in the operators' ``dims`` and inside the box constraints.
+        The minimiser, in the operators' ``dims`` and inside the box constraints. It is a dict by
+        name, unless "x" is the only unknown that is not auxiliary.
     objective
         The sum of the terms at ``x``. A constraint counts as 0 or infinity; NaN means that a
         term has no value.
     converged
         Whether the tolerance was met.
     status
-        ``"converged"``, ``"stopped"`` (by the callback) or ``"iteration limit"``.
+        ``"converged"``, ``"stopped"`` (by the callback), ``"iteration limit"``, or
+        ``"precision limit"`` if rounding leaves the optimum open.
     x_step
-        ``"diagonal"``, ``"dct"``, ``"fft"``, ``"cholesky"``, ``"woodbury"``, ``"cg"``,
-        ``"linearised"`` or ``"custom"``.
+        ``"diagonal"``, ``"dct"``, ``"fft"``, ``"cholesky"``, ``"woodbury"``, ``"sparse"``,
+        ``"cg"``, ``"gmres"``, ``"linearised"`` or ``"custom"``.
     state
         Pass it as ``start`` to go on, or to warm-start a similar problem. It can be pickled.
     """
 
-    x: Array = field(repr=False)
+    x: Any = field(repr=False)
     objective: float
     converged: bool
     status: str

@@ -1,19 +1,39 @@
-"""A step for each term, found without the user and whatever the data's scale."""
+"""A first step for each term, found without the user and whatever the data's scale."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.engine.part import Part, norm
+from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
-from splitpsf.engine.state import State
+from splitpsf.engine.proximal import SmoothProximal
+from splitpsf.engine.vectors import Scale, norm, times, varies
 
+# The search covers steps from 1e-15 to 1e15, coarsely: the tuner does the rest.
 _SEARCH_FACTOR, _SEARCH_LENGTH = 32.0, 10
-# Tuned on the test catalogue and the benchmarks.
-_AIM, _DAMPING, _LARGEST_FACTOR, _COUPLING = 0.7, 0.8, 10.0, 1e-3
-_LARGEST_DRIFT = 1e6
+# A prox has reached a minimiser if the next longer step takes it less than this much farther.
+_ARRIVED = 1.2
+# Stands in for a move of zero, as a share of the half way, when logarithms are interpolated.
+_NO_MOVE = 1e-9
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the terms say about their own sizes.
+
+    Attributes
+    ----------
+    steps, metrics
+        For each part, a step, and its factor for each entry in the equilibrated problem.
+    x_size
+        The size of an x that would explain the data.
+    """
+
+    steps: tuple[float, ...]
+    metrics: tuple[Scale, ...]
+    x_size: float
 
 
 def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
@@ -21,6 +41,10 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
 
     The step is None if it makes no difference, as for a constraint or at a minimiser.
     """
+    if part.term.step is None and isinstance(part.proximal, SmoothProximal):
+        return _by_curvature(part, part.proximal, point)
+    if varies(part.rows):
+        return _half_way_of_most(part, point)
     step = part.term.step or 1.0
     far = part.prox(point, step)
     moves = {step: norm(far - point)}
@@ -30,7 +54,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
         far = part.prox(point, step * _SEARCH_FACTOR)
         step *= _SEARCH_FACTOR
         moves[step] = norm(far - point)
-        if moves[step] < 1.2 * moves[step / _SEARCH_FACTOR]:
+        if moves[step] < _ARRIVED * moves[step / _SEARCH_FACTOR]:
             break
     else:
         return None, point
@@ -38,72 +62,62 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
     for _ in range(_SEARCH_LENGTH):
         if moves[step] < half:
             steps = sorted(moves)
-            logs = np.log([max(moves[each], 1e-9 * half) for each in steps])
+            logs = np.log([max(moves[each], _NO_MOVE * half) for each in steps])
             return math.exp(np.interp(math.log(half), logs, np.log(steps))), far
         step /= _SEARCH_FACTOR
         moves[step] = norm(part.prox(point, step) - point)
     return None, far
 
 
-def initial_steps(problem: Problem) -> tuple[tuple[float, ...], float]:
-    """Return a first step for each term, and the size of an x that would explain the data."""
-    steps, guess = [], np.zeros(problem.size, problem.dtype)
-    for part in problem.parts:
+def _half_way_of_most(part: Part, point: Array) -> tuple[float | None, Array]:
+    """The same where rows have scales of their own: the median over the entries."""
+    ladder = _SEARCH_FACTOR ** np.arange(2 * _SEARCH_LENGTH, -2 * _SEARCH_LENGTH - 1, -1)
+    far, next_far = (part.prox(point, step) for step in ladder[:2])
+    whole = np.abs(far - point)
+    arrived = whole < _ARRIVED * np.abs(next_far - point)
+    steps, waiting = np.full(part.size, np.nan), arrived.copy()
+    for step in ladder[2:]:
+        if not waiting.any():
+            break
+        move = np.abs(part.prox(point, step) - point)
+        found = waiting & (move < whole / 2)
+        steps[found] = step * whole[found] / np.maximum(2 * move[found], whole[found] / _SEARCH_FACTOR)
+        waiting &= ~found
+    known = (steps * part.rows**2)[np.isfinite(steps)]
+    return float(np.median(known)) if known.size else None, np.where(arrived, far, point)
+
+
+def _by_curvature(part: Part, smooth: SmoothProximal, point: Array) -> tuple[float | None, Array]:
+    """The same for a smooth term, from its quadratic model, which spares the inner solves."""
+    at = point if smooth.gradient(point) is not None else smooth.last
+    slope, curvature = smooth.gradient(at), smooth.curvature(at, each=part.groups is not None)
+    curved = np.broadcast_to(curvature, part.size) > 0
+    if slope is None or not curved.any():
+        return None, point
+    steps = 1 / np.where(curved, curvature, np.inf)
+    return float(np.median((steps * part.rows**2)[curved])), (at - steps * slope).astype(point.dtype)
+
+
+def initial_scales(problem: Problem) -> Scales:
+    """Return a first step for each term, and the size of x."""
+    parts, steps, guess = problem.parts, [], np.zeros(problem.size, problem.dtype)
+    for part in parts:
         step, data = _half_way(part, np.zeros(part.size, problem.dtype))
         steps.append(step)
-        if size := norm(direction := part.adjoint(data)):
-            direction = direction / size
-            guess = guess + direction * (size / norm(part.forward(direction)) ** 2)
-    for index, part in enumerate(problem.parts):
+        # A faint row with an ordinary datum must not call for a huge x.
+        weights = np.minimum(part.rows, 1.0) if varies(part.rows) else 1.0
+        force = times(part.adjoint(times(data, weights**2)), problem.columns)
+        if size := norm(force):
+            direction = times(force / size, problem.columns)
+            guess = guess + direction * (size / norm(times(part.forward(direction), weights)) ** 2)
+    for index, part in enumerate(parts):
         if steps[index] is None:
             steps[index] = _half_way(part, part.forward(guess))[0]
     # A constraint has no scale of its own, so it gets the others' share of the x-step.
-    shares = [step / part.norm**2 for part, step in zip(problem.parts, steps) if step]
+    shares = [step / part.gain**2 for part, step in zip(parts, steps) if step]
     share = math.exp(np.mean(np.log(shares))) if shares else 1.0
-    return tuple(step or share * p.norm**2 for p, step in zip(problem.parts, steps)), norm(guess)
-
-
-@dataclass
-class StepTuner:
-    """Move each step towards the ratio of how far its split and its dual have lately travelled.
-
-    That ratio makes the two parts of the iteration's contracting distance equal (Applegate et
-    al. 2021; Lozenski, McCann and Wohlberg 2024). Updates thin out, so the steps settle.
-    """
-
-    problem: Problem
-    anchor: State
-    iteration: int = 0
-    due: int = 2
-
-    def __post_init__(self) -> None:
-        self.first = self.anchor.steps
-
-    def __call__(self, state: State) -> State:
-        self.iteration += 1
-        if self.iteration < self.due:
-            return state
-        self.due += max(2, self.iteration // 4)
-        factors = self._factors(state)
-        self.anchor = state = replace(
-            state,
-            steps=tuple(step * factor for step, factor in zip(state.steps, factors)),
-            bregman=tuple(b * factor for b, factor in zip(state.bregman, factors)),
-        )
-        return state
-
-    def _factors(self, state: State) -> list[float]:
-        parts, steps = self.problem.parts, np.array(state.steps)
-        norms = np.array([part.norm for part in parts])
-        primal = np.array([norm(new - old) for new, old in zip(state.splits, self.anchor.splits)])
-        dual = np.array([norm(new - old) for new, old in zip(state.bregman, self.anchor.bregman)])
-        sizes = np.array([norm(z) + norm(b) for z, b in zip(state.splits, state.bregman)])
-        # A split or a dual that stands still would push its step without end, so each counts as
-        # moving a little with the other terms, and with rounding.
-        noise = 10 * np.finfo(state.x.dtype).eps * sizes + np.finfo(float).tiny
-        primal += noise + _COUPLING * norms * np.max(primal / norms)
-        dual += noise + _COUPLING * steps / norms * np.max(dual * norms / steps)
-        factors = np.clip((_AIM * primal / dual) ** _DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-        drift = steps / self.first
-        factors = np.clip(factors, 1 / (_LARGEST_DRIFT * drift), _LARGEST_DRIFT / drift)
-        return [1.0 if part.term.step else float(f) for part, f in zip(parts, factors)]
+    return Scales(
+        tuple(step or share * part.gain**2 for part, step in zip(parts, steps)),
+        tuple(part.rounded(part.rows**-2) for part in parts),
+        problem.size_of(guess),
+    )

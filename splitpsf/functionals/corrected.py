@@ -14,9 +14,12 @@ def _best(candidates: list[Array], costs: list[Array], x: Array) -> Array:
 class Huber(pyproximal.Huber):
     """``x²/(2 alpha)`` up to ``|x| = alpha`` and ``|x| − alpha/2`` beyond, summed."""
 
+    def __call__(self, x: Array) -> float:
+        return super().__call__(np.abs(x))
+
     def prox(self, x: Array, tau: float) -> Array:
         positive("tau", tau)
-        return x - tau * np.clip(x / (self.alpha + tau), -1, 1)
+        return x - tau * (x / np.maximum(np.abs(x), self.alpha + tau))
 
 
 class Log1(pyproximal.Log1):
@@ -47,3 +50,38 @@ class SCAD(pyproximal.SCAD):
             candidates.append(np.clip(middle, knee, end))
         costs = [tau * self.elementwise(c) + (c - size) ** 2 / 2 for c in candidates]
         return _best(candidates, costs, x)
+
+
+class L0(pyproximal.L0):
+    """``sigma`` for each entry that is not zero. It is not convex."""
+
+    def __call__(self, x: Array) -> float:
+        return float(np.sum(self.sigma * (x != 0)))
+
+    def prox(self, x: Array, tau: float) -> Array:
+        return np.where(np.abs(x) ** 2 > 2 * tau * self.sigma, x, 0)
+
+
+class L10Ball(pyproximal.L10Ball):
+    """At most ``radius`` groups that are not zero. Projecting keeps the longest ones."""
+
+    def prox(self, x: Array, tau: float) -> Array:
+        groups = x.reshape(self.ndim, -1).copy()
+        groups[:, np.argsort(-np.linalg.norm(groups, axis=0))[int(self.radius) :]] = 0
+        return groups.ravel()
+
+
+class QuadraticEnvelopeCard(pyproximal.QuadraticEnvelopeCard):
+    """The quadratic envelope of ``mu`` times the count of entries. It is not convex."""
+
+    def prox(self, x: Array, tau: float) -> Array:
+        if tau < 1:
+            return super().prox(x, tau)
+        return np.where(np.abs(x) ** 2 > 2 * tau * self.mu, x, 0)
+
+
+class RelaxedMumfordShah(pyproximal.RelaxedMumfordShah):
+    """``min(sigma x², kappa)``, summed: the function to which PyProximal's prox belongs."""
+
+    def __call__(self, x: Array) -> float:
+        return float(np.minimum(self.sigma * np.abs(x) ** 2, self.kappa).sum())

@@ -8,9 +8,13 @@ from splitpsf.engine.anderson import Anderson
 from splitpsf.engine.choice import choose_x_step
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.state import State
-from splitpsf.engine.steps import StepTuner
+from splitpsf.engine.tuner import StepTuner
+from splitpsf.engine.vectors import times
 from splitpsf.engine.x_steps import Custom, Linearised, NormalSolver, XStep
 from splitpsf.errors import InputError
+
+# Nearly halves the iterations on convex terms, but makes others overshoot and cycle.
+_OVER_RELAXATION = 1.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,23 +28,27 @@ class ASB:
         zᵢ ← prox(vᵢ, γᵢ)
         bᵢ ← vᵢ − zᵢ
 
+    Where the functional and the x-step allow it, a step γᵢ has a value for each entry.
+
     Attributes
     ----------
     relaxation
-        α, between 0 and 2. At 1 this is plain ADMM.
+        α, between 0 and 2. At 1 this is plain ADMM. By default it is 1.8, or 1 if a term is not
+        convex.
     anderson
-        Extrapolate from past iterates, once a run is long enough for that to pay.
+        Extrapolate from past iterates, once a run is long enough for that to pay, if all terms are
+        convex.
     x_step
         Your own ``x_step(right, weights)``, which solves ``Σ weights[i] AᵢᵀAᵢ x = right`` for a
         flat x, with one weight for each term. By default the operators' structure decides.
     """
 
-    relaxation: float = 1.8
+    relaxation: float | None = None
     anderson: bool = True
     x_step: NormalSolver | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < self.relaxation < 2:
+        if self.relaxation is not None and not 0 < self.relaxation < 2:
             raise InputError(f"relaxation must lie between 0 and 2, not {self.relaxation}")
 
     @property
@@ -49,23 +57,26 @@ class ASB:
 
     def start(self, problem: Problem, state: State) -> State:
         x_step = self._choose(problem)
-        accelerate = Anderson(problem, enabled=self.anderson and x_step.name != "linearised")
-        memory = x_step, accelerate, StepTuner(problem, state)
-        return replace(state, x_step=x_step.name, memory=memory)
+        alpha = self.relaxation or (_OVER_RELAXATION if problem.convex else 1.0)
+        # Extrapolation would settle even on a fixed point that repels.
+        extrapolate = self.anderson and problem.convex and x_step.name != "linearised"
+        tune = StepTuner(problem, state, x_step)
+        memory = x_step, alpha, Anderson(problem, enabled=extrapolate), tune
+        return replace(tune.anchor, x_step=x_step.name, memory=memory)
 
     def step(self, problem: Problem, state: State) -> State:
-        x_step, accelerate, tune = state.memory
-        alpha, steps = self.relaxation, state.steps
+        x_step, alpha, accelerate, tune = state.memory
+        steps, bregman = state.entry_steps, state.entry_bregman
 
         def relaxed(image: Array, split: Array, bregman: Array) -> Array:
             return alpha * (image - split) + split + bregman
 
-        targets = [z - b for z, b in zip(state.splits, state.bregman)]
+        targets = [z - b for z, b in zip(state.splits, bregman)]
         x, images = x_step(targets, tuple(1 / step for step in steps), state.x)
-        points = [blockwise(relaxed, *each) for each in zip(images, state.splits, state.bregman)]
+        points = [blockwise(relaxed, *each) for each in zip(images, state.splits, bregman)]
         points = accelerate(state, points)
         splits = tuple(part.prox(v, step) for part, v, step in zip(problem.parts, points, steps))
-        bregman = tuple(v - z for v, z in zip(points, splits))
+        bregman = tuple(times(v - z, 1 / m) for v, z, m in zip(points, splits, state.metrics))
         return tune(replace(state, x=x, splits=splits, bregman=bregman))
 
     def _choose(self, problem: Problem) -> XStep:
