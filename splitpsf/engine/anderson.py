@@ -39,7 +39,9 @@ class Anderson:
         image = np.concatenate(points)
         # ASB contracts in the norm that weighs each term by its inverse step.
         pieces = zip(points, state.splits, state.entry_bregman, state.entry_steps)
-        residual = np.concatenate([(v - z - b) * step**-0.5 for v, z, b, step in pieces], dtype=image.dtype)
+        residual = np.concatenate(
+            [(v - z - b) * step**-0.5 for v, z, b, step in pieces], dtype=image.dtype
+        )
         size = norm(residual)
         if not self.steps:
             self.moves, self.changes = np.empty((2, _DEPTH, image.size), image.dtype)

@@ -51,7 +51,9 @@ class Coupling:
             sums = (1 / (squares @ scale)) @ squares
             scale = 1 / np.where(sums > 0, sums, 1)
         scale = np.sqrt(scale / np.median(scale))
-        return 1.0 if scale.max() < 2 * scale.min() else np.repeat(scale, math.prod(self.basis.shape))
+        return (
+            1.0 if scale.max() < 2 * scale.min() else np.repeat(scale, math.prod(self.basis.shape))
+        )
 
 
 def find_coupling(parts: list[Part], unknowns: Unknowns) -> Coupling | None:

@@ -24,6 +24,8 @@ from splitpsf.engine.steps import initial_scales
 from splitpsf.engine.term import Term, checked_terms
 from splitpsf.errors import ConvergenceWarning, InputError
 
+_DEFAULT_TOL = 1e-4
+
 
 class Scheme(Protocol):
     """A splitting scheme. Set ``fully_split = True`` on one to get a part for every term."""
@@ -56,7 +58,7 @@ class Iterate:
 def solve(
     terms: Iterable[Term],
     *,
-    tol: float = 1e-4,
+    tol: float = _DEFAULT_TOL,
     max_iterations: int = 10_000,
     start: State | Result | ArrayLike | Mapping[str, ArrayLike] | None = None,
     real: bool = False,
@@ -106,7 +108,9 @@ def solve(
         split = getattr(scheme, "fully_split", False)
         problem = Problem(stated, tol=tol, guess=guess, fully_split=split, real=real)
         scales = initial_scales(problem)
-        state = _restart(problem, start) if isinstance(start, State) else _cold(problem, scales.steps)
+        state = (
+            _restart(problem, start) if isinstance(start, State) else _cold(problem, scales.steps)
+        )
         monitor = Monitor(problem, scales, certificate)
         for current in _iterates(problem, scheme, state):
             stopped = callback is not None and bool(callback(current))
@@ -151,7 +155,7 @@ def _result(last: Iterate, monitor: Monitor, error: float, *, stopped: bool) -> 
             stacklevel=3,
         )
     return Result(
-        x=last.x,
+        x=last.x if monitor.exact_fit else _held_well(last),
         objective=last.objective,
         converged=status == "converged",
         status=status,
@@ -160,6 +164,20 @@ def _result(last: Iterate, monitor: Monitor, error: float, *, stopped: bool) -> 
         history=monitor.history,
         state=replace(last.state, memory=None),
     )
+
+
+def _held_well(last: Iterate) -> Any:
+    """Return x in the data's precision, unless rounding it to that would spoil the objective."""
+    problem = last.problem
+    if problem.dtype == problem.result_dtype:
+        return last.x
+    x = problem.solution(last.state)
+    rounded = x.astype(problem.result_dtype).astype(problem.dtype)
+    exact, rough = (
+        sum(part.value(part.forward(v)) for part in problem.parts) for v in (x, rounded)
+    )
+    spoilt = abs(rough - exact) > max(problem.tol, _DEFAULT_TOL) * abs(exact)
+    return problem.unknowns.unpack(x.copy()) if spoilt else last.x
 
 
 def _iterates(problem: Problem, scheme: Scheme, state: State) -> Iterator[Iterate]:

@@ -88,7 +88,9 @@ class Cholesky(_Factorised):
             null = scipy.linalg.qr(null.T, mode="economic")[0].T if len(null) else null
             factor = _cholesky(normal + null.T @ null) if len(null) else None
         if factor is None:
-            blocks = [_weighted(dense(p.matrix), w) * self.scale for p, w in zip(self.parts, self.weights)]
+            blocks = [
+                _weighted(dense(p.matrix), w) * self.scale for p, w in zip(self.parts, self.weights)
+            ]
             q, factor = _qr(np.vstack([*blocks, null, EPS * np.eye(len(normal))]))
             self.q = q[: sum(map(len, blocks))]
         self.factor = np.asfortranarray(factor)
@@ -113,14 +115,18 @@ class Woodbury(_Factorised):
         self.rows = np.vstack([dense(self.parts[i].matrix) for i in self.wide])
 
     def _gather_diagonal(self, vectors: Any) -> Array:
-        return np.sum([self.parts[i].adjoint(self.weights[i] * vectors[i]) for i in self.of_ones], 0)
+        return np.sum(
+            [self.parts[i].adjoint(self.weights[i] * vectors[i]) for i in self.of_ones], 0
+        )
 
     def factorise(self) -> None:
         self.diagonal = self._gather_diagonal(self.of_ones)
         self.roots = self.diagonal**-0.5
         tall = self.rows.T * self.roots[:, None]
         small = tall.T @ tall
-        steps = np.concatenate([np.full(self.parts[i].size, 1 / self.weights[i]) for i in self.wide])
+        steps = np.concatenate(
+            [np.full(self.parts[i].size, 1 / self.weights[i]) for i in self.wide]
+        )
         small[np.diag_indices_from(small)] += steps
         self.scale = _unit_scale(small.diagonal())
         self.q, factor = None, _cholesky(small * np.outer(self.scale, self.scale))

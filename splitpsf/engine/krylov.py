@@ -39,7 +39,9 @@ class ConjugateGradients(XStep):
             self.factor.weights = self.weights
             self.factor.factorise()
             return
-        self.inverse: Scale = 1 / sum(float(np.max(w)) * p.gain**2 for p, w in zip(self.parts, self.weights))
+        self.inverse: Scale = 1 / sum(
+            float(np.max(w)) * p.gain**2 for p, w in zip(self.parts, self.weights)
+        )
         if any(map(varies, (self.problem.columns, *self.weights))):
             diagonal = np.sum([self._diagonal(number) for number in range(len(self.parts))], axis=0)
             self.inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
@@ -47,7 +49,9 @@ class ConjugateGradients(XStep):
     def _diagonal(self, number: int) -> Array:
         if number not in self._squares:
             self._squares[number] = Squares(self.parts[number])
-        return self._squares[number].of_columns(np.full(self.parts[number].size, self.weights[number]))
+        return self._squares[number].of_columns(
+            np.full(self.parts[number].size, self.weights[number])
+        )
 
     def correct(self, misfits: Sequence[Array]) -> Array:
         """Update the misfits, not the normal equations' residual: that squares no condition number."""
@@ -59,7 +63,9 @@ class ConjugateGradients(XStep):
         goal, previous = None, np.inf
         for _ in range(self.limit):
             slope = self.gather(misfits)
-            ahead = times(slope, self.inverse) if self.factor is None else self.factor.correct(misfits)
+            ahead = (
+                times(slope, self.inverse) if self.factor is None else self.factor.correct(misfits)
+            )
             size = _dot(slope, ahead)
             goal = self.reduction**2 * size if goal is None else goal
             if size <= goal:

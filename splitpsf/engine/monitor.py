@@ -1,217 +1,184 @@
-"""Measure how far a state is from optimal, in a way that no scheme, step or unit can fool."""
+"""Decide when a run has converged, in a way that no scheme, step or unit can fool."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.engine.descent import Envelope, Search
+from splitpsf.engine import optimality
+from splitpsf.engine.descent import Search
+from splitpsf.engine.envelope import Envelope
 from splitpsf.engine.problem import Problem
-from splitpsf.engine.proximal import SmoothProximal
 from splitpsf.engine.state import History, State
-from splitpsf.engine.steps import Scales
-from splitpsf.engine.vectors import EPS, norm, ratio, times, varies
+from splitpsf.engine.steps import LARGEST_DRIFT, Scales
+from splitpsf.engine.vectors import EPS, Scale, norm, ratio, times
 from splitpsf.errors import SolverError
 
-T = lambda k, d: float(os.environ.get(k, d))
-DEBUG = T("DBG", 0)
-# Sizes that vanish at the optimum are measured against this share of a size that does not.
-_FLOOR = 1e-3
-_PF, _DF = T("PF", 1e-3), T("DF", 1e-3)
-_GUARD = T("GUARD", 1e-2)
-_TRAVEL = T("TRAVEL", 1)
+# A check costs about an iteration, so checks come so far apart at first, and at most.
+_SHORTEST_GAP, _LONGEST_GAP = 10, 50
 # An x this many times its first size has run away.
 _RUNAWAY = 1e30
-_ROUNDINGS = 100
+# The way left to go is taken to be that travelled since the count of iterations was this many
+# times smaller. A verdict that must last, or a refutation, stands for as long.
+_LOOK_BACK = 1.5
+# Where the search for a fall cannot resolve every direction, the way left to go is also taken to
+# be at least this share of x's own variation.
+_UNSEEN = 1e-2
+# That search may take this many steps of conjugate gradients for each iteration so far.
+_PRODUCTS = 5
+# A run has stalled if its error has not halved since half its iterations, less these many.
+_GRACE = 100
+# Float32 gives way when its rounding is this share of the error, or of the tolerance if that is
+# larger; in a stalled run, when it is the second share.
+_NOISY, _SUSPECT = 0.1, 1e-3
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+# A fit this close is as exact as a sum of products in float64 can be.
+_EXACT = 1e-13
 
 
 class Monitor:
-    """Each dual yᵢ is a subgradient at zᵢ: x is optimal if ``Aᵢ x = zᵢ`` and ``Σ Aᵢᵀ yᵢ = 0``."""
+    """Applies the tests of ``optimality`` and ``descent``, each only once the cheaper ones pass.
+
+    Attributes
+    ----------
+    needs_double, unsettled
+        Whether rounding is what holds a run back, in float32 and in float64.
+    exact_fit
+        Whether the last check passed because x minimises every term.
+    """
 
     def __init__(
         self, problem: Problem, scales: Scales, certificate: Callable[[Any], float] | None
     ) -> None:
         self.problem, self.scales, self.certificate = problem, scales, certificate
-        self.x_size, self.dual_size = scales.x_size, 0.0
         self.rows: list[tuple[int, float, float]] = []
         self.laggard = problem.parts[0].name
-        self._first_size = 0.0
-        self.trail: list[tuple[int, Array]] = []
-        self.best, self.best_at = math.inf, 0
-        self.rounding = 0.0
-        self.refuted = 0, 0.0
-        self.needs_double = self.unsettled = False
+        self.needs_double = self.unsettled = self.exact_fit = False
+        self._first_size = self._noise = self._rounding = 0.0
+        self._trail: list[tuple[int, Array]] = []
+        self._best, self._refuted, self._fits_since = (math.inf, 0), (0.0, 0), math.inf
+        self._valued: bool | None = None
 
     def is_due(self, iteration: int) -> bool:
-        """A check costs about an iteration, so checks are spaced out."""
-        return not self.rows or iteration - self.rows[-1][0] >= min(10 + iteration // 50, 50)
+        """Say whether to check after this iteration."""
+        gap = min(_SHORTEST_GAP + iteration // _LONGEST_GAP, _LONGEST_GAP)
+        return not self.rows or iteration - self.rows[-1][0] >= gap
 
     def check(self, iteration: int, state: State) -> float:
         """Return the relative error that the tolerance bounds."""
+        size, tol = self.problem.size_of(state.x), self.problem.tol
+        self._first_size = self._first_size or max(self.scales.x_size, size)
+        stalled = iteration > 2 * self._best[1] + _GRACE
         try:
-            error = self._error(iteration, state)
+            if not size <= _RUNAWAY * self._first_size:
+                raise OverflowError
+            error = self._error(iteration, state, stalled=stalled)
         except OverflowError:
             raise divergence(self.problem, state, iteration) from None
-        if error < self.best / 2:
-            self.best, self.best_at = error, iteration
-        stalled = iteration > 2 * self.best_at + 100
-        single = self.problem.dtype == np.float32
-        self.needs_double = single and (stalled or self.noise > max(error, self.problem.tol) / 10)
-        self.unsettled = not single and stalled and self.rounding > self.problem.tol
+        if error < self._best[0] / 2:
+            self._best = error, iteration
+        if self.problem.dtype == np.float32:
+            level = max(error, tol) if error < math.inf else tol
+            self.needs_double = self._noise > (_SUSPECT if stalled else _NOISY) * level
+        else:
+            self.needs_double, self.unsettled = False, stalled and self._rounding > tol
         return error
 
-    def _error(self, iteration: int, state: State) -> float:
+    def _error(self, iteration: int, state: State, *, stalled: bool) -> float:
         problem, tol = self.problem, self.problem.tol
-        if not self.trail or iteration >= 1.5 * self.trail[-1][0]:
-            self.trail = [*self.trail[-1:], (iteration, state.x)]
-        claimed = [
-            Envelope(*each)
-            for each in zip(problem.parts, state.splits, state.duals, self._steps(state))
-        ]
-        residuals, force = self._residuals(state, claimed)
-        self.rows.append((iteration, *residuals))
+        pairs = list(map(Envelope, problem.parts, state.splits, state.duals, self._steps(state)))
+        found = self._residuals(iteration, state, pairs)
         if self.certificate is not None:
             return float(self.certificate(problem.unknowns.unpack(problem.solution(state))))
-        self.rounding = 0.0
-        if DEBUG: print(iteration, "res %.1e %.1e" % residuals, "gap %.1e" % self._gap(state, claimed, force)[0], self.gaps, "F", sum(problem.values(problem.solution(state), state)), ["%.1e" % s for s in state.steps])
-        if max(residuals) > tol:
-            if self._minimises_every_term(state, claimed):
-                return 0.0
-            if iteration > 2 * self.best_at + 100:
-                self._gap(state, claimed, force)
-            return max(residuals)
-        verified = [_verified(each) for each in claimed]
-        if any(new is not old for new, old in zip(verified, claimed)):
-            residuals, force = self._residuals(state, verified)
-            self.rows[-1] = iteration, *residuals
-        gap, scale = self._gap(state, verified, force)
-        error = max(*residuals, gap, self.rounding)
-        if error > tol:
-            return 0.0 if self._minimises_every_term(state, claimed) else error
-        return max(error, gap + self._hidden(iteration, state, verified, scale))
+        if not self._trail or iteration >= _LOOK_BACK * self._trail[-1][0]:
+            self._trail = [*self._trail[-1:], (iteration, state.x)]
+        error = found.largest
+        if error <= tol or stalled:
+            error = max(error, self._doubt(iteration, state, pairs, found))
+        self.exact_fit = error > tol >= max(found.primal) and self._fits(iteration, state, pairs)
+        return tol if self.exact_fit else error
 
-    def _steps(self, state: State) -> list[Any]:
-        """The scheme's steps, but none so short that a prox would hide what it is given."""
-        steps = []
-        given = zip(self.problem.parts, self.scales.steps, self.scales.metrics, state.steps, state.entry_steps)
-        for part, own, metric, step, entry_step in given:
+    def _steps(self, state: State) -> list[Scale]:
+        """Return steps to probe with. Those of a scheme may be too short to show anything."""
+        steps: list[Scale] = []
+        for number, part in enumerate(self.problem.parts):
+            own, given = self.scales.steps[number], state.steps[number]
+            stretch = max(1.0, own / LARGEST_DRIFT / given)
             if part.term.step or not part.convex:
-                steps.append(part.term.step or max(step, 1e-6 * own))
+                # Such a prox has other fixed points for other steps.
+                steps.append(part.term.step or stretch * given)
             elif state.metrics:
-                steps.append(entry_step * max(1.0, 1e-6 * own / step))
+                steps.append(stretch * given * state.metrics[number])
             else:
-                steps.append(own * metric)
+                steps.append(own * part.metric)
         return steps
 
-    def _residuals(self, state: State, pairs: list[Envelope]) -> tuple[tuple[float, float], Array]:
-        """Return both relative residuals, in equilibrated units, and ``Σ Aᵢᵀ yᵢ``."""
+    def _residuals(
+        self, iteration: int, state: State, pairs: list[Envelope]
+    ) -> optimality.Residuals:
+        """Return the residuals and record them, in place of any of the same iteration."""
         problem = self.problem
-        size = problem.size_of(state.x)
-        self._first_size = self._first_size or max(self.x_size, size)
-        if not size <= _RUNAWAY * self._first_size:
-            raise OverflowError
-        primal, forces, total, blur = [], [], 0.0, 0.0
-        for each in pairs:
-            part, image = each.part, each.part.forward(state.x)
-            split = part.size_of(each.split)
-            scale = max(part.size_of(image), split, _FLOOR * part.gain * self.x_size, _PF * part.gain * size)
-            primal.append(ratio(part.size_of(image - each.split), scale))
-            force = part.adjoint(each.dual)
-            forces.append(norm(times(force, problem.columns)))
-            total = total + force
-            if problem.dtype == np.float32:
-                blur += part.pull_of(times(each.split, 1 / each.step))
-        bound = max(each.part.pull_of(each.dual) for each in pairs)
-        self.dual_size = self.dual_size or bound
-        scale = max(*forces, _DF * bound, _FLOOR**2 * self.dual_size)
-        self.noise = ratio(float(np.finfo(np.float32).eps) * blur, scale)
-        self.laggard = pairs[int(np.argmax(primal))].part.name
-        return (max(primal), ratio(norm(times(total, problem.columns)), scale)), total
+        if self._valued is None:
+            valueless = (math.isnan(each.part.value(each.split)) for each in pairs)
+            self._valued = problem.convex and problem.matched and not any(valueless)
+        found = optimality.residuals(problem, self.scales, state.x, pairs, lenient=self._valued)
+        if self.rows and self.rows[-1][0] == iteration:
+            self.rows.pop()
+        self.rows.append((iteration, max(found.primal), found.dual))
+        self.laggard = problem.parts[int(np.argmax(found.primal))].name
+        if problem.dtype == np.float32:
+            blur = sum(each.part.pull_of(times(each.split, 1 / each.step)) for each in pairs)
+            self._noise = ratio(_SINGLE_EPS * blur, found.scale)
+        return found
 
-    def _gap(self, state: State, pairs: list[Envelope], force: Array) -> tuple[float, float]:
+    def _doubt(
+        self, iteration: int, state: State, claims: list[Envelope], found: optimality.Residuals
+    ) -> float:
+        """Verify the scheme's claims, and return the share of the objective that is in doubt."""
+        problem, tol = self.problem, self.problem.tol
+        pairs = [each.verified() for each in claims]
+        if any(pair is not claim for pair, claim in zip(pairs, claims)):
+            found = self._residuals(iteration, state, pairs)
+        size = optimality.objective(problem, state, pairs)
+        self._noise = max(self._noise, ratio(_SINGLE_EPS * size.work, size.scale))
+        self._rounding = ratio(EPS * size.cancelled, size.scale)
+        travel, force = state.x - self._trail[0][1], np.abs(found.force)
+        ahead = float(force @ np.abs(travel))
+        error = max(found.largest, self._rounding, ratio(size.mismatch + ahead, size.scale))
+        denoised = not self._valued and any(part.term.step for part in problem.parts)
+        if error > tol or denoised or not (problem.convex and problem.matched):
+            return error
+        if iteration < math.sqrt(_LOOK_BACK) * self._refuted[1]:
+            return self._refuted[0]
+        search = Search(problem, pairs, _PRODUCTS * iteration)
+        if not search.thorough:
+            variation = np.minimum(np.abs(state.x), np.abs(state.x - state.x.mean()))
+            ahead = max(ahead, _UNSEEN * float(force @ variation))
+            if (error := max(error, ratio(size.mismatch + ahead, size.scale))) > tol:
+                return error
+        hidden = max(search.fall(travel, tol * size.scale), search.rise(state.x))
+        if (error := max(error, ratio(size.mismatch + hidden, size.scale))) > tol:
+            self._refuted = error, iteration
+        return error
+
+    def _fits(self, iteration: int, state: State, pairs: list[Envelope]) -> bool:
+        """Say whether x minimises every term: to rounding, or to tol² for a good while.
+
+        The wait lets the other tests go first, if there is a small optimum left to find.
+        """
         problem = self.problem
+        within = max(problem.tol**2, _EXACT, 4 * float(np.finfo(problem.result_dtype).eps))
         x = problem.solution(state)
-        values, mismatch, work, cancelled = [], 0.0, 0.0, 0.0
-        for number, each in enumerate(pairs):
-            image = each.part.forward(x)
-            value = problem.value(number, image, x, state)
-            work += (own := float(np.abs(each.dual) @ np.abs(each.split)))
-            cancelled += each.part.pull_of(each.dual) * problem.size_of(x) / math.sqrt(each.part.size)
-            values.append(own if math.isnan(value) else value)
-            if not math.isnan(value):
-                mismatch += abs(value - each.part.value(each.split) - float(each.dual @ (image - each.split)))
-        self.gaps = ""
-        if not math.isfinite(total := sum(values)):
-            return math.inf, math.inf
-        scale = max(abs(total), 0.1 * sum(map(abs, values)), _ROUNDINGS * EPS * work / problem.tol)
-        self.rounding = ratio(EPS * cancelled, scale)
-        travel = float(np.abs(force) @ np.abs(state.x - self.trail[0][1]))
-        guard = float(np.abs(force) @ np.abs(state.x)) if problem.diagonalisation or problem.size > 600 else 0.0
-        self.gaps = "mis %.1e trav %.1e guard %.1e round %.0e" % (ratio(mismatch, scale), ratio(travel, scale), ratio(guard, scale), self.rounding)
-        return ratio(mismatch + _TRAVEL * travel + _GUARD * guard, scale), scale
-
-    def _hidden(self, iteration: int, state: State, pairs: list[Envelope], scale: float) -> float:
-        problem = self.problem
-        if not (problem.convex and problem.matched) or any(p.term.step and math.isnan(p.value(z)) for p, z in zip(problem.parts, state.splits)):
-            return 0.0
-        if iteration < 1.2 * self.refuted[0]:
-            return self.refuted[1]
-        x, travel = state.x, state.x - self.trail[0][1]
-        if problem.size <= 100_000 and problem.diagonalisation is None:
-            pairs = [Envelope(e.part, e.split.astype(float), e.dual.astype(float), e.step) for e in pairs]
-            x, travel = x.astype(float), travel.astype(float)
-        search = Search(problem, pairs, 5 * iteration)
-        hidden = search.fall(travel, problem.tol * scale)
-        rise = 0.0
-        if (restored := search.restored(x)) is not None:
-            rises = [e.part.value(e.part.forward(restored)) - e.part.value(e.split) for e in pairs]
-            rise = abs(sum(rise for rise in rises if math.isfinite(rise)))
-        if DEBUG: print("hidden", ratio(hidden, scale), "rise", ratio(rise, scale))
-        hidden = ratio(max(hidden, rise), scale)
-        if hidden > problem.tol:
-            self.refuted = iteration, hidden
-        return hidden
-
-    def _minimises_every_term(self, state: State, pairs: list[Envelope]) -> bool:
-        """Say whether x fits exactly. The objective and the duals then give no scale."""
-        problem = self.problem
-        within = max(problem.tol**2, 1e-13, 4 * float(np.finfo(problem.result_dtype).eps))
-        x = problem.solution(state)
-        size = problem.size_of(x)
-        if self.rows[-1][1] > problem.tol:
-            return False
-        for each in pairs:
-            part = each.part
-            if isinstance(part.proximal, SmoothProximal) or part.term.step:
-                return False
-            image = part.forward(x)
-            nearest = part.prox(image, each.step * 1e12)
-            scale = part.size_of(nearest) or part.gain * max(size, self._first_size)
-            if part.size_of(nearest - image) > within * scale:
-                return False
-        return True
+        misfit = optimality.misfit_to_minimisers(problem, x, pairs, self._first_size, within)
+        self._fits_since = min(self._fits_since, iteration) if misfit <= within else math.inf
+        return misfit <= _EXACT or iteration >= _LOOK_BACK * self._fits_since + 2 * _SHORTEST_GAP
 
     @property
     def history(self) -> History:
         iterations, primal, dual = np.reshape(self.rows, (-1, 3)).T
         return History(iterations.astype(int), primal, dual)
-
-
-def _verified(claim: Envelope) -> Envelope:
-    """Return the claim if its dual is a subgradient at its split, and else a pair that is so."""
-    part = claim.part
-    if isinstance(part.proximal, SmoothProximal) and (slope := claim.slope(0.0)) is not None:
-        return Envelope(part, claim.split, slope.astype(claim.split.dtype), claim.step)
-    point = claim.split + times(claim.dual, claim.step)
-    split = part.prox(point, claim.step)
-    rounding = 4 * np.finfo(point.dtype).eps * (np.abs(point) + np.abs(split))
-    if np.all(holds := np.abs(split - claim.split) <= rounding):
-        return claim
-    dual = np.where(holds, claim.dual, times(point - split, 1 / claim.step))
-    return Envelope(part, split, dual, claim.step)
 
 
 def divergence(problem: Problem, state: State, iteration: int) -> SolverError:

@@ -88,7 +88,9 @@ class Part:
 
     def _image_shape(self, factors: dict[str, Any], unknowns: Unknowns) -> Shape:
         images = {
-            name: tuple(map(int, f.dimsd)) if isinstance(f, LinearOperator) else unknowns.shapes[name]
+            name: tuple(map(int, f.dimsd))
+            if isinstance(f, LinearOperator)
+            else unknowns.shapes[name]
             for name, f in factors.items()
         }
         shape = max(images.values(), key=len)
@@ -117,7 +119,9 @@ class Part:
             self.operator = first
         else:
             shape = self.size, unknowns.size
-            self.operator = Joint(blocks, shape, pairs_in=unknowns.is_complex, pairs_out=self.paired)
+            self.operator = Joint(
+                blocks, shape, pairs_in=unknowns.is_complex, pairs_out=self.paired
+            )
 
     def forward(self, x: Array) -> Array:
         """Return ``A x``."""
@@ -175,6 +179,11 @@ class Part:
         if not varies(metric) or self.proximal.takes_arrays:
             return metric
         return _LEVELS_APART ** np.round(np.log(metric) / math.log(_LEVELS_APART))
+
+    @cached_property
+    def metric(self) -> Scale:
+        """The factor on the step of each entry that makes up for the scale of its row."""
+        return self.rounded(self.rows**-2)
 
     @cached_property
     def norm(self) -> float:
@@ -266,7 +275,9 @@ class Part:
         try:
             back = self.adjoint(y)
         except NotImplementedError as error:
-            raise InputError(f"{self.name}: the operator has no adjoint: give it rmatvec") from error
+            raise InputError(
+                f"{self.name}: the operator has no adjoint: give it rmatvec"
+            ) from error
         left, right = float(image @ y), float(x @ back)
         # The mismatch of a wrong adjoint is of the order of ‖A x‖, as y has entries of order 1.
         self.mismatch = abs(left - right) / (norm(image) + norm(back) or 1.0)
@@ -289,7 +300,9 @@ class Part:
         image = self.forward(x)
         overlap = float(x @ self.adjoint(image))
         if overlap <= 0:
-            raise InputError(f"{self.name}: the operator's adjoint is not even close to the true one")
+            raise InputError(
+                f"{self.name}: the operator's adjoint is not even close to the true one"
+            )
         self.matched, self._adjoint_factor = False, float(image @ image) / overlap
 
     @property

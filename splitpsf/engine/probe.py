@@ -67,7 +67,9 @@ def _warn_if_false(part: Part, claim: Structure, bases: list[Basis]) -> None:
     fitting = (
         grid for grid in dict.fromkeys(grids) if math.prod(part.domain) % math.prod(grid) == 0
     )
-    if not any(_verified(part, BASES[claim.basis](grid), claim, part.precision) for grid in fitting):
+    if not any(
+        _verified(part, BASES[claim.basis](grid), claim, part.precision) for grid in fitting
+    ):
         warn(
             f"{part.name}: the operator does not have the {claim.basis!r} structure that is "
             "declared for it, so the declaration is ignored."

@@ -105,7 +105,9 @@ class Problem:
         small = matrices.worth_probing(sum(part.size for part in self.parts), self.size)
         for part in self.parts:
             if part.span is not None:
-                part.matrix = scipy.sparse.eye_array(part.size, self.size, k=part.span.start).tocsr()
+                part.matrix = scipy.sparse.eye_array(
+                    part.size, self.size, k=part.span.start
+                ).tocsr()
             elif part.matched:
                 part.matrix = matrices.held_matrix(part.operator)
                 if part.matrix is None and small:
@@ -149,7 +151,9 @@ class Problem:
 
     def values(self, x: Array, state: State) -> list[float]:
         """Return each term's value at ``x``, forgiving infeasibility within the tolerance."""
-        return [self.value(number, part.forward(x), x, state) for number, part in enumerate(self.parts)]
+        return [
+            self.value(number, part.forward(x), x, state) for number, part in enumerate(self.parts)
+        ]
 
     def value(self, number: int, image: Array, x: Array, state: State) -> float:
         """Return one part's value, given its image of ``x``."""

@@ -72,7 +72,9 @@ class Proximal:
         if isinstance(f, norms.L21):
             groups = math.prod(self.shape) // f.ndim
             if np.size(f.sigma) not in (1, groups):
-                raise InputError(f"{name}: sigma needs one number, or one for each of {groups} groups")
+                raise InputError(
+                    f"{name}: sigma needs one number, or one for each of {groups} groups"
+                )
         if self.paired and any(isinstance(inner, traits.REAL_ONLY) for inner in nested(f)):
             raise InputError(
                 f"{name}: it is defined for real numbers, but its argument is complex. For a real "
@@ -165,7 +167,9 @@ class SmoothProximal(Proximal):
         direction = np.abs(noise(self.size, seed=8)) * np.where(slope < 0, -1, 1)
         stated, found = float(slope @ direction), []
         for distance in _DISTANCES:
-            ahead, behind = (self.oracle(self.last + h * direction)[0] for h in (distance, -distance))
+            ahead, behind = (
+                self.oracle(self.last + h * direction)[0] for h in (distance, -distance)
+            )
             found.append((ahead - behind) / (2 * distance))
             rounding = EPS * abs(ahead) / distance if distance == _DISTANCES[0] else 0
             if abs(found[-1] - stated) <= _GRADIENT_MATCH * stated + rounding < math.inf:

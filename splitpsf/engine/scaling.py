@@ -60,7 +60,9 @@ def _inverse(squares: Scale, size: int, widest: float) -> Array:
     """Return ``1 / squares``, bounded, and with the typical value where there is nothing to scale."""
     squares = np.broadcast_to(squares, size)
     typical = np.median(squares[squares > 0]) if squares.any() else 1.0
-    return 1 / np.where(squares > 0, np.clip(squares, typical / widest**2, typical * widest**2), typical)
+    return 1 / np.where(
+        squares > 0, np.clip(squares, typical / widest**2, typical * widest**2), typical
+    )
 
 
 def _is_even(squares: Array) -> bool:

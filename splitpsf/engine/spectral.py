@@ -45,9 +45,7 @@ class Spectral(XStep):
         diagonal = np.asarray(sum(self.weights[i] * self.grams[i] for i in others))
         floor = 0 if self.name == "diagonal" else _SMALLEST * diagonal.max()
         # Where the normal matrix is singular, no term sees x, and 0 is as good as any value.
-        inverse = np.divide(
-            1, diagonal, out=np.zeros_like(diagonal), where=diagonal > floor
-        )
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > floor)
         self.gains = {
             i: self._cast(self.weights[i] * inverse * self.spectra[i].conj())
             for i in others

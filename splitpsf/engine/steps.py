@@ -9,7 +9,7 @@ from splitpsf._checks import Array
 from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.proximal import SmoothProximal
-from splitpsf.engine.vectors import Scale, norm, times, varies
+from splitpsf.engine.vectors import norm, times, varies
 
 # The search covers steps from 1e-15 to 1e15, coarsely: the tuner does the rest.
 _SEARCH_FACTOR, _SEARCH_LENGTH = 32.0, 10
@@ -17,6 +17,9 @@ _SEARCH_FACTOR, _SEARCH_LENGTH = 32.0, 10
 _ARRIVED = 1.2
 # Stands in for a move of zero, as a share of the half way, when logarithms are interpolated.
 _NO_MOVE = 1e-9
+# A step stays within this factor of its first value, so that a problem with no optimum ends in
+# a warning and not in an overflow.
+LARGEST_DRIFT = 1e6
 
 
 @dataclass(frozen=True)
@@ -25,15 +28,15 @@ class Scales:
 
     Attributes
     ----------
-    steps, metrics
-        For each part, a step, and its factor for each entry in the equilibrated problem.
-    x_size
-        The size of an x that would explain the data.
+    steps
+        For each part, a step to go with its ``metric``.
+    x_size, pull
+        The size of an x that would explain the data, and how hard they pull on an x of 0.
     """
 
     steps: tuple[float, ...]
-    metrics: tuple[Scale, ...]
     x_size: float
+    pull: float
 
 
 def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
@@ -81,7 +84,9 @@ def _half_way_of_most(part: Part, point: Array) -> tuple[float | None, Array]:
             break
         move = np.abs(part.prox(point, step) - point)
         found = waiting & (move < whole / 2)
-        steps[found] = step * whole[found] / np.maximum(2 * move[found], whole[found] / _SEARCH_FACTOR)
+        steps[found] = (
+            step * whole[found] / np.maximum(2 * move[found], whole[found] / _SEARCH_FACTOR)
+        )
         waiting &= ~found
     known = (steps * part.rows**2)[np.isfinite(steps)]
     return float(np.median(known)) if known.size else None, np.where(arrived, far, point)
@@ -95,12 +100,15 @@ def _by_curvature(part: Part, smooth: SmoothProximal, point: Array) -> tuple[flo
     if slope is None or not curved.any():
         return None, point
     steps = 1 / np.where(curved, curvature, np.inf)
-    return float(np.median((steps * part.rows**2)[curved])), (at - steps * slope).astype(point.dtype)
+    return float(np.median((steps * part.rows**2)[curved])), (at - steps * slope).astype(
+        point.dtype
+    )
 
 
 def initial_scales(problem: Problem) -> Scales:
     """Return a first step for each term, and the size of x."""
     parts, steps, guess = problem.parts, [], np.zeros(problem.size, problem.dtype)
+    pull = 0.0
     for part in parts:
         step, data = _half_way(part, np.zeros(part.size, problem.dtype))
         steps.append(step)
@@ -110,6 +118,7 @@ def initial_scales(problem: Problem) -> Scales:
         if size := norm(force):
             direction = times(force / size, problem.columns)
             guess = guess + direction * (size / norm(times(part.forward(direction), weights)) ** 2)
+            pull = max(pull, size / step if step else 0.0)
     for index, part in enumerate(parts):
         if steps[index] is None:
             steps[index] = _half_way(part, part.forward(guess))[0]
@@ -118,6 +127,6 @@ def initial_scales(problem: Problem) -> Scales:
     share = math.exp(np.mean(np.log(shares))) if shares else 1.0
     return Scales(
         tuple(step or share * part.gain**2 for part, step in zip(parts, steps)),
-        tuple(part.rounded(part.rows**-2) for part in parts),
         problem.size_of(guess),
+        pull,
     )

@@ -114,7 +114,9 @@ def looks_convex(pair: Pair, size: int, step: float, dtype: np.dtype) -> bool:
     for (z, b), (next_z, next_b) in itertools.pairwise(_answers(pair, points, step)):
         move, change = next_z - z, next_b - b
         slack = _BREACH * (norm(move) + norm(change)) * min(norm(move), norm(change))
-        rounding = 10 * float(np.finfo(dtype).eps) * (norm(z) + norm(b)) * (norm(move) + norm(change))
+        rounding = (
+            10 * float(np.finfo(dtype).eps) * (norm(z) + norm(b)) * (norm(move) + norm(change))
+        )
         if float(move.astype(float, copy=False) @ change) < -slack - rounding:
             return False
     return True

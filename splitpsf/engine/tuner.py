@@ -1,28 +1,37 @@
 """Adapt the steps while the iteration runs."""
 
 import math
-import os
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from splitpsf._checks import Array
+from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.state import State
+from splitpsf.engine.steps import LARGEST_DRIFT
 from splitpsf.engine.vectors import Scale, norm, times, varies
 from splitpsf.engine.x_steps import XStep
 
-T = lambda k, d: float(os.environ.get(k, d))
 # Tuned on the test catalogue and the benchmarks: the ratio aimed at, the power that damps each
 # change, its bound, and the share of the others' travel with which each term counts as moving.
 _AIM, _DAMPING, _LARGEST_FACTOR, _COUPLING = 0.7, 0.8, 10.0, 1e-3
-# A step stays within this factor of its first value, so that a problem with no optimum ends in
-# a warning and not in an overflow.
-_LARGEST_DRIFT = 1e6
-_PATIENCE = T("PAT", 30)
-_ENTRY_DAMPING, _ENTRY_COUPLING, _DEAD_BAND = T("DAMP", 0.5), T("COUP", 1e-2), T("BAND", 2)
-_THIN = T("THIN", 10)
-_BIG = T("BIG", 10)
+# The same for single entries, tuned on the scaled problems. Their travel is noisier, so a change
+# under the dead band is not made, which also spares factorisations.
+_ENTRY_DAMPING, _ENTRY_COUPLING, _DEAD_BAND = 0.5, 1e-2, 2.0
+# Easy problems are done in these many iterations, and entries get their own steps only then.
+_PATIENCE = 30
+# Updates are so many iterations apart, or one in so many of those so far: of terms, and of entries.
+_TERM_SPACING, _ENTRY_SPACING = (2, 4), (5, 10)
+# At the tip of a cone, such as a group's norm, the dual turns freely. A step there that is shorter
+# than the term's by more than this factor keeps the dual from settling.
+_CONE_FREEDOM = 30.0
+# Travel under this many times the unit roundoff is rounding.
+_ROUNDINGS = 10
+# A problem that is not convex may cycle unless its steps are short enough (Wang, Yin and Zeng
+# 2019). After so many iterations, its steps shrink by this factor at each update.
+_NOT_CONVEX_PATIENCE, _SHRINKAGE = 200, 0.5
 
 
 class StepTuner:
@@ -35,81 +44,92 @@ class StepTuner:
     """
 
     def __init__(self, problem: Problem, state: State, x_step: XStep) -> None:
-        self.problem, self.freedom = problem, x_step.freedom if problem.convex else 1.0
-        self.even = tuple(p.rounded(p.rows**-2) if x_step.takes_metrics else 1.0 for p in problem.parts)
+        self.problem, self.parts = problem, problem.parts
+        self.freedom = x_step.freedom if problem.convex else 1.0
+        self.even = tuple(p.metric if x_step.takes_metrics else 1.0 for p in self.parts)
+        scaled = x_step.takes_metrics or problem.coupling is not None
+        self.gains = np.array([part.gain if scaled else part.norm for part in self.parts])
         kept = state.metrics if self.freedom > 1 and state.metrics else self.even
         metrics = tuple(
             part.rounded(part.tie(metric)) if varies(metric) and part.groups is not None else even
-            for part, metric, even in zip(problem.parts, kept, self.even)
+            for part, metric, even in zip(self.parts, kept, self.even)
         )
         self.anchor = replace(state, metrics=metrics)
-        self.first, self.iteration, self.due = state.steps, 0, 2
+        self.first, self.iteration, self.due = np.array(state.steps), 0, _TERM_SPACING[0]
+        self.patience = _PATIENCE if all(map(np.array_equal, kept, self.even)) else 0
 
     def __call__(self, state: State) -> State:
         self.iteration += 1
         if self.iteration < self.due:
             return state
-        if self.freedom > 1 and (self.iteration >= _PATIENCE or self._adapted(state)):
-            self.due += max(5, int(self.iteration // _THIN))
-            self.anchor = self._tune_entries(state)
+        by_entry = self.freedom > 1 and self.iteration >= self.patience
+        least, share = _ENTRY_SPACING if by_entry else _TERM_SPACING
+        self.due += max(least, self.iteration // share)
+        if by_entry:
+            self.anchor = self._by_entry(state)
+        elif not self.problem.convex and self.iteration > _NOT_CONVEX_PATIENCE:
+            self.anchor = self._rescaled(state, np.full(len(self.parts), _SHRINKAGE))
         else:
-            self.due += max(2, self.iteration // 4)
-            self.anchor = self._rescaled(state, self._factors(state))
+            self.anchor = self._rescaled(state, self._term_factors(state))
         return self.anchor
 
-    def _adapted(self, state: State) -> bool:
-        return not all(map(np.array_equal, state.metrics, self.even))
-
-    def _rescaled(self, state: State, factors: list[float]) -> State:
-        factors = [1.0 if part.term.step else f for part, f in zip(self.problem.parts, factors)]
+    def _rescaled(self, state: State, wanted: Array) -> State:
+        drift = state.steps / self.first
+        allowed = np.clip(wanted, 1 / (LARGEST_DRIFT * drift), LARGEST_DRIFT / drift)
+        factors = [1.0 if part.term.step else float(f) for part, f in zip(self.parts, allowed)]
         return replace(
             state,
             steps=tuple(step * factor for step, factor in zip(state.steps, factors)),
             bregman=tuple(map(times, state.bregman, factors)),
         )
 
-    def _factors(self, state: State) -> list[float]:
-        parts, steps = self.problem.parts, np.array(state.steps)
-        gains = np.array([p.gain if varies(m) or not varies(p.rows) else p.norm for p, m in zip(parts, state.metrics)])
-        roots = [metric**0.5 for metric in state.metrics]
+    def _term_factors(self, state: State) -> Array:
+        def sizes(vectors: Sequence[Array], power: float, less: Sequence[Array] = ()) -> Array:
+            moves = map(np.subtract, vectors, less) if less else vectors
+            return np.array([norm(times(v, m**power)) for v, m in zip(moves, state.metrics)])
 
-        def sizes(new: tuple[Array, ...], old: tuple[Array, ...], power: int) -> Array:
-            return np.array([norm(times(a - b if old else a, r**power)) for a, b, r in zip(new, old or new, roots)])
-
-        primal = sizes(state.splits, self.anchor.splits, -1)
-        dual = sizes(state.bregman, self.anchor.bregman, 1)
+        steps, gains = np.array(state.steps), self.gains
+        primal = sizes(state.splits, -0.5, self.anchor.splits)
+        dual = sizes(state.bregman, 0.5, self.anchor.bregman)
         # A split or a dual that stands still would push its step without end, so each counts as
         # moving a little with the other terms, and with rounding.
-        noise = sizes(state.splits, (), -1) + sizes(state.bregman, (), 1)
-        noise = 10 * np.finfo(state.x.dtype).eps * noise + np.finfo(float).tiny
+        noise = sizes(state.splits, -0.5) + sizes(state.bregman, 0.5)
+        noise = _ROUNDINGS * np.finfo(state.x.dtype).eps * noise + np.finfo(float).tiny
         primal += noise + _COUPLING * gains * np.max(primal / gains)
         dual += noise + _COUPLING * steps / gains * np.max(dual * gains / steps)
-        factors = np.clip((_AIM * primal / dual) ** _DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-        drift = steps / self.first
-        return np.clip(factors, 1 / (_LARGEST_DRIFT * drift), _LARGEST_DRIFT / drift).tolist()
+        return np.clip((_AIM * primal / dual) ** _DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
 
-    def _tune_entries(self, state: State) -> State:
-        parts, old = self.problem.parts, self.anchor
-        eps = 10 * float(np.finfo(state.x.dtype).eps)
-        travels = []
-        for part, step, *arrays in zip(parts, state.entry_steps, state.splits, old.splits, state.entry_bregman, old.entry_bregman):
-            z, old_z, b, old_b = (array.astype(float, copy=False) for array in arrays)
-            squares = (z - old_z) ** 2, (b - old_b) ** 2, eps**2 * (z**2 + b**2)
-            travels.append([part.tie(each / step) for each in squares])
-        total = sum(np.mean(p + d) * part.size for part, (p, d, _) in zip(parts, travels))
-        floor = _ENTRY_COUPLING**2 * total / sum(part.size for part in parts) + np.finfo(float).tiny
-        factors, metrics = [], []
-        for number, (part, (primal, dual, noise)) in enumerate(zip(parts, travels)):
-            factor = ((primal + noise + floor) / (dual + noise + floor)) ** (_ENTRY_DAMPING / 2)
-            factor = np.where((factor < _DEAD_BAND) & (factor > 1 / _DEAD_BAND), 1, np.clip(factor, 1 / _BIG, _BIG))
-            common = math.exp(np.mean(np.log(factor)))
-            drift = state.steps[number] / self.first[number]
-            common = float(np.clip(common, 1 / (_LARGEST_DRIFT * drift), _LARGEST_DRIFT / drift))
-            metric, even = state.metrics[number], self.even[number]
-            if np.ptp(factor) > 0:
-                metric = part.rounded(np.clip(metric * factor / common, even / self.freedom, even * self.freedom))
-            factors.append(common)
-            metrics.append(metric)
-        state = self._rescaled(state, factors)
-        same = all(new is old for new, old in zip(metrics, state.metrics))
-        return state if same else replace(state, metrics=tuple(metrics))
+    def _by_entry(self, state: State) -> State:
+        """Change each step by the mean of its entries' factors, and its metric by the rest."""
+        factors = self._entry_factors(state)
+        means = np.array([math.exp(np.mean(np.log(factor))) for factor in factors])
+        metrics = tuple(
+            self._bounded(part, metric * factor / mean, even) if np.ptp(factor) else metric
+            for part, metric, even, factor, mean in zip(
+                self.parts, state.metrics, self.even, factors, means
+            )
+        )
+        state = self._rescaled(state, means)
+        return replace(state, metrics=metrics) if any(map(np.ptp, factors)) else state
+
+    def _entry_factors(self, state: State) -> list[Array]:
+        """Compare the travels in the norm in which the iteration contracts, which has no unit."""
+        rounding = _ROUNDINGS * float(np.finfo(state.x.dtype).eps)
+        now = zip(state.splits, state.entry_bregman, self.anchor.splits, self.anchor.entry_bregman)
+        travels, total = [], 0.0
+        for part, step, arrays in zip(self.parts, state.entry_steps, now):
+            z, b, old_z, old_b = (array.astype(float, copy=False) for array in arrays)
+            primal, dual = (z - old_z) ** 2 / step, (b - old_b) ** 2 / step
+            total += float(primal.sum() + dual.sum())
+            noise = rounding**2 * (z**2 + b**2) / step
+            travels.append((part.tie(primal + noise), part.tie(dual + noise)))
+        floor = _ENTRY_COUPLING**2 * total / sum(p.size for p in self.parts) + np.finfo(float).tiny
+        ratios = (np.sqrt(p + floor) / np.sqrt(d + floor) for p, d in travels)
+        factors = (np.clip(r**_ENTRY_DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR) for r in ratios)
+        return [np.where(np.maximum(f, 1 / f) < _DEAD_BAND, 1, f) for f in factors]
+
+    def _bounded(self, part: Part, metric: Array, even: Scale) -> Scale:
+        assert part.groups is not None
+        cone = not part.functional.hasgrad and part.groups.max() + 1 < part.size
+        shortest = even / (min(self.freedom, _CONE_FREEDOM) if cone else self.freedom)
+        return part.rounded(np.clip(metric, shortest, even * self.freedom))

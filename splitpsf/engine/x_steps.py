@@ -78,7 +78,9 @@ class XStep:
             for part, w, v in zip(self.parts, self.weights, vectors)
         )
         first = next(pieces)
-        return reduce(np.ndarray.__iadd__, pieces, first.copy() if varies(self.weights[0]) else first)
+        return reduce(
+            np.ndarray.__iadd__, pieces, first.copy() if varies(self.weights[0]) else first
+        )
 
     def normal(self, x: Array) -> Array:
         """Return ``Σ Aᵢᵀ wᵢ Aᵢ x``."""
@@ -140,7 +142,9 @@ class Custom(XStep):
         self.checked = True
         right = self.normal(np.random.default_rng(0).standard_normal(self.problem.size))
         x = self._solve(right)
-        if x.shape != right.shape or not norm(self.normal(x) - right) <= _CUSTOM_RESIDUAL * norm(right):
+        if x.shape != right.shape or not norm(self.normal(x) - right) <= _CUSTOM_RESIDUAL * norm(
+            right
+        ):
             raise InputError("x_step(right, weights) does not solve Σ weights[i] AᵢᵀAᵢ x = right")
 
     def fit(self, targets: Sequence[Array], guess: Array) -> tuple[Array, list[Array]]:
@@ -149,5 +153,7 @@ class Custom(XStep):
 
     def _solve(self, right: Array) -> Array:
         paired = self.problem.unknowns.is_complex
-        x = np.ravel(self.solver(as_complex(right) if paired else right, tuple(map(float, self.weights))))
+        x = np.ravel(
+            self.solver(as_complex(right) if paired else right, tuple(map(float, self.weights)))
+        )
         return np.asarray(as_pairs(x) if paired else x, right.dtype)
