@@ -37,6 +37,9 @@ _STRIDE, _MOST_STRIDES, _BISECTIONS = 4.0, 40, 6
 _ROUNDINGS = 16
 # Active constraints are restored with this many times the weight of the other terms.
 _STIFF = 1e14
+# An x that cancels this much leans on singular values near the least that a dense QR, or else
+# the normal equations, can resolve. The next ones may matter, and would go unseen.
+_DENSE_REACH, _REACH = 1e10, 1e7
 
 
 class Search:
@@ -46,11 +49,15 @@ class Search:
     ----------
     thorough
         Whether the problem is small enough for these to resolve every direction.
+    reach
+        The cancellation in ``A x`` up to which the search can be believed.
     """
 
     def __init__(self, problem: Problem, pairs: Sequence[Envelope], products: int) -> None:
         self.problem, self.x_step = problem, _deep_x_step(problem, products)
         self.thorough = self.x_step.is_direct and problem.size <= MOST_TO_PROBE
+        dense = isinstance(getattr(self.x_step, "inner", None) or self.x_step, Cholesky)
+        self.reach = _DENSE_REACH if dense else _REACH
         self.pairs = [each.in_double() for each in pairs] if self.x_step.is_direct else pairs
         self.zero = np.zeros(problem.size, self.pairs[0].split.dtype)
         self.roundoff = float(np.finfo(self.zero.dtype).eps)
@@ -156,5 +163,5 @@ def _deep_x_step(problem: Problem, products: int) -> XStep:
         return Cholesky(problem)
     if isinstance(x_step, ConjugateGradients):
         x_step.reduction = _DEEP_REDUCTION
-        x_step.limit = x_step.limit if x_step.factor else max(x_step.limit, products)
+        x_step.limit = x_step.limit if x_step.inner else max(x_step.limit, products)
     return x_step

@@ -24,20 +24,21 @@ class ConjugateGradients(XStep):
     """Preconditioned by the normal matrix's diagonal, or by a factor of it where that is cheap."""
 
     name = "cg"
+    # Steps that differ by more would cost more products than they save iterations.
     takes_metrics, freedom = True, 1e3
 
     def __init__(self, problem: Problem, factor: XStep | None = None, *, name: str = "") -> None:
         super().__init__(problem)
-        self.factor, self.name = factor, name or self.name
+        self.inner, self.name = factor, name or self.name
         self.reduction, self.limit = _REDUCTION, _MOST_STEPS
         if factor is not None:
             self.freedom, self.is_direct = factor.freedom, factor.is_direct
         self._squares: dict[int, Squares] = {}
 
     def factorise(self) -> None:
-        if self.factor is not None:
-            self.factor.weights = self.weights
-            self.factor.factorise()
+        if self.inner is not None:
+            self.inner.weights = self.weights
+            self.inner.factorise()
             return
         self.inverse: Scale = 1 / sum(
             float(np.max(w)) * p.gain**2 for p, w in zip(self.parts, self.weights)
@@ -64,7 +65,7 @@ class ConjugateGradients(XStep):
         for _ in range(self.limit):
             slope = self.gather(misfits)
             ahead = (
-                times(slope, self.inverse) if self.factor is None else self.factor.correct(misfits)
+                times(slope, self.inverse) if self.inner is None else self.inner.correct(misfits)
             )
             size = _dot(slope, ahead)
             goal = self.reduction**2 * size if goal is None else goal

@@ -59,6 +59,7 @@ class Monitor:
         self._first_size = self._noise = self._rounding = 0.0
         self._trail: list[tuple[int, Array]] = []
         self._best, self._refuted, self._fits_since = (math.inf, 0), (0.0, 0), math.inf
+        self._reach = math.inf
         self._valued: bool | None = None
 
     def is_due(self, iteration: int) -> bool:
@@ -143,7 +144,8 @@ class Monitor:
             found = self._residuals(iteration, state, pairs)
         size = optimality.objective(problem, state, pairs)
         self._noise = max(self._noise, ratio(_SINGLE_EPS * size.work, size.scale))
-        self._rounding = ratio(EPS * size.cancelled, size.scale)
+        beyond = ratio(size.cancelled, self._reach * max(size.scale, size.work))
+        self._rounding = max(ratio(EPS * size.cancelled, size.scale), tol * beyond * (beyond > 1))
         travel, force = state.x - self._trail[0][1], np.abs(found.force)
         ahead = float(force @ np.abs(travel))
         error = max(found.largest, self._rounding, ratio(size.mismatch + ahead, size.scale))
@@ -153,6 +155,10 @@ class Monitor:
         if iteration < math.sqrt(_LOOK_BACK) * self._refuted[1]:
             return self._refuted[0]
         search = Search(problem, pairs, _PRODUCTS * iteration)
+        if search.reach < self._reach:
+            self._reach = search.reach
+            if size.cancelled > search.reach * max(size.scale, size.work):
+                return self._doubt(iteration, state, claims, found)
         if not search.thorough:
             variation = np.minimum(np.abs(state.x), np.abs(state.x - state.x.mean()))
             ahead = max(ahead, _UNSEEN * float(force @ variation))

@@ -16,8 +16,10 @@ from splitpsf._checks import Array
 from splitpsf.engine.part import Part
 from splitpsf.engine.vectors import EPS, Scale, varies
 
-# Passes of Sinkhorn's iteration, which a dense matrix needs few of and a banded one many.
-_PASSES, _PROBED_PASSES = 30, 6
+# A dense matrix needs two passes of Sinkhorn's iteration, and a sparse one some more. Most sparse
+# patterns cannot be evened out exactly, and chasing that drives the scales apart without end. So
+# later passes revise only the squared scales that are off by more than this slack.
+_FULL_PASSES, _PASSES, _SLACK = 2, 10, 9.0
 # These many random signs give a norm to about 20%, and to a factor of 4 at worst.
 _PROBES = 12
 # Scales that span less than this factor are dropped: they gain little, and probes alone spread so.
@@ -65,6 +67,14 @@ def _inverse(squares: Scale, size: int, widest: float) -> Array:
     )
 
 
+def _revised(old: Array, new: Array, slack: float) -> Array:
+    """Return the new squares, but the old where they moved with the rest. If all did, ``old``."""
+    change = new / old
+    common = np.median(change)
+    kept = (change < slack * common) & (common < slack * change)
+    return old if kept.all() else np.where(kept, old * common, new)
+
+
 def _is_even(squares: Array) -> bool:
     return bool(squares.max() <= _EVEN**2 * squares.min())
 
@@ -81,16 +91,15 @@ def equilibrate(parts: Sequence[Part], size: int) -> Scale:
     and its rows follow them.
     """
     squares = [Squares(part) for part in parts if part.span is None]
-    exact = all(each.entries is not None for each in squares)
-    columns, rows = np.ones(size), {}
-    for _ in range(_PASSES if exact else _PROBED_PASSES):
-        rows = {
-            each.part: _inverse(each.part.tie(each.of_rows(columns)), each.part.size, _WIDEST_ROWS)
-            for each in squares
-        }
+    columns, rows = np.ones(size), {each.part: np.ones(each.part.size) for each in squares}
+    for number in range(_PASSES):
+        before, slack = columns, 1.0 if number < _FULL_PASSES else _SLACK
+        for each in squares:
+            wanted = _inverse(each.part.tie(each.of_rows(columns)), each.part.size, _WIDEST_ROWS)
+            rows[each.part] = _revised(rows[each.part], wanted, slack)
         sums = sum(each.of_columns(rows[each.part]) for each in squares)
-        columns = _inverse(sums, size, _WIDEST_COLUMNS)
-        if all(map(_is_even, (columns, *rows.values()))):
+        columns = _revised(columns, _inverse(sums, size, _WIDEST_COLUMNS), slack)
+        if columns is before or all(map(_is_even, (columns, *rows.values()))):
             break
     scale = _scale(columns)
     for part in parts:

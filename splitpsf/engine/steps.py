@@ -11,8 +11,8 @@ from splitpsf.engine.problem import Problem
 from splitpsf.engine.proximal import SmoothProximal
 from splitpsf.engine.vectors import norm, times, varies
 
-# The search covers steps from 1e-15 to 1e15, coarsely: the tuner does the rest.
-_SEARCH_FACTOR, _SEARCH_LENGTH = 32.0, 10
+# The search covers steps from 1e-30 to 1e30, coarsely: the tuner does the rest.
+_SEARCH_FACTOR, _SEARCH_LENGTH = 32.0, 20
 # A prox has reached a minimiser if the next longer step takes it less than this much farther.
 _ARRIVED = 1.2
 # Stands in for a move of zero, as a share of the half way, when logarithms are interpolated.
@@ -39,6 +39,11 @@ class Scales:
     pull: float
 
 
+def _longest(point: Array) -> float:
+    """Return the longest step to try. Float32 has only half the range to spare."""
+    return _SEARCH_FACTOR ** (_SEARCH_LENGTH // (2 if point.dtype == np.float32 else 1))
+
+
 def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
     """Return the step at which the prox goes half-way to a minimiser, and that minimiser.
 
@@ -50,10 +55,14 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
         return _half_way_of_most(part, point)
     step = part.term.step or 1.0
     far = part.prox(point, step)
+    if part.term.step is None and point.any() and np.array_equal(far, point):
+        # Rounding may have hidden the move of a very faint term.
+        step = math.sqrt(_longest(point))
+        far = part.prox(point, step)
     moves = {step: norm(far - point)}
     if part.term.step is not None or moves[step] == 0:
         return part.term.step, far
-    for _ in range(_SEARCH_LENGTH):
+    while step < _longest(point):
         far = part.prox(point, step * _SEARCH_FACTOR)
         step *= _SEARCH_FACTOR
         moves[step] = norm(far - point)
@@ -62,7 +71,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
     else:
         return None, point
     half, step = moves[step] / 2, min(moves)
-    for _ in range(_SEARCH_LENGTH):
+    while step > 1 / _longest(point):
         if moves[step] < half:
             steps = sorted(moves)
             logs = np.log([max(moves[each], _NO_MOVE * half) for each in steps])
@@ -74,7 +83,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
 
 def _half_way_of_most(part: Part, point: Array) -> tuple[float | None, Array]:
     """The same where rows have scales of their own: the median over the entries."""
-    ladder = _SEARCH_FACTOR ** np.arange(2 * _SEARCH_LENGTH, -2 * _SEARCH_LENGTH - 1, -1)
+    ladder = _SEARCH_FACTOR ** np.arange(_SEARCH_LENGTH, -_SEARCH_LENGTH - 1, -1)
     far, next_far = (part.prox(point, step) for step in ladder[:2])
     whole = np.abs(far - point)
     arrived = whole < _ARRIVED * np.abs(next_far - point)

@@ -24,9 +24,6 @@ _ENTRY_DAMPING, _ENTRY_COUPLING, _DEAD_BAND = 0.5, 1e-2, 2.0
 _PATIENCE = 30
 # Updates are so many iterations apart, or one in so many of those so far: of terms, and of entries.
 _TERM_SPACING, _ENTRY_SPACING = (2, 4), (5, 10)
-# At the tip of a cone, such as a group's norm, the dual turns freely. A step there that is shorter
-# than the term's by more than this factor keeps the dual from settling.
-_CONE_FREEDOM = 30.0
 # Travel under this many times the unit roundoff is rounding.
 _ROUNDINGS = 10
 # A problem that is not convex may cycle unless its steps are short enough (Wang, Yin and Zeng
@@ -104,7 +101,9 @@ class StepTuner:
         factors = self._entry_factors(state)
         means = np.array([math.exp(np.mean(np.log(factor))) for factor in factors])
         metrics = tuple(
-            self._bounded(part, metric * factor / mean, even) if np.ptp(factor) else metric
+            part.rounded(np.clip(metric * factor / mean, even / self.freedom, even * self.freedom))
+            if np.ptp(factor)
+            else metric
             for part, metric, even, factor, mean in zip(
                 self.parts, state.metrics, self.even, factors, means
             )
@@ -122,14 +121,18 @@ class StepTuner:
             primal, dual = (z - old_z) ** 2 / step, (b - old_b) ** 2 / step
             total += float(primal.sum() + dual.sum())
             noise = rounding**2 * (z**2 + b**2) / step
-            travels.append((part.tie(primal + noise), part.tie(dual + noise)))
+            travels.append((_tied(part, primal + noise), _tied(part, dual + noise)))
         floor = _ENTRY_COUPLING**2 * total / sum(p.size for p in self.parts) + np.finfo(float).tiny
         ratios = (np.sqrt(p + floor) / np.sqrt(d + floor) for p, d in travels)
         factors = (np.clip(r**_ENTRY_DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR) for r in ratios)
         return [np.where(np.maximum(f, 1 / f) < _DEAD_BAND, 1, f) for f in factors]
 
-    def _bounded(self, part: Part, metric: Array, even: Scale) -> Scale:
-        assert part.groups is not None
-        cone = not part.functional.hasgrad and part.groups.max() + 1 < part.size
-        shortest = even / (min(self.freedom, _CONE_FREEDOM) if cone else self.freedom)
-        return part.rounded(np.clip(metric, shortest, even * self.freedom))
+
+def _tied(part: Part, squares: Array) -> Scale:
+    """Average over the entries whose steps move together.
+
+    At the tip of a cone, such as a group's norm, the dual turns freely, and a short step of its
+    own would keep it from settling. So there the whole term moves together.
+    """
+    grouped = part.groups is not None and part.groups.max() + 1 < part.size
+    return float(squares.mean()) if grouped and not part.functional.hasgrad else part.tie(squares)
