@@ -32,6 +32,17 @@ CLAIMS = {
     "new_scheme": lambda curves, **_: (
         curves["ASB"][-1] < curves["Chambolle-Pock, τ = 20"][-1] < 1e-3
     ),
+    "undersampled_mri": lambda result, truth, zero_filled, **_: (
+        result.x_step == "fft"
+        and np.linalg.norm(result.x - truth) < 0.1 * np.linalg.norm(zero_filled - truth)
+    ),
+    "logistic_regression": lambda result, effects, **_: np.array_equal(
+        np.sign(result.x), np.sign(effects)
+    ),
+    "stars_and_sky": lambda result, sky, **_: (
+        result.x_step == "dct" and np.abs(result.x["sky"] - sky).mean() < 0.05
+    ),
+    "tomography": lambda result, truth, **_: misplaced(result.x, truth) < 0.05,
     "reweighted_l1": lambda paths, **_: fewer_kernels(paths),
     "multi_bead": lambda images, **_: (
         misplaced(images["Five beads"], images["Truth"])

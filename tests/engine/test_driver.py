@@ -198,7 +198,7 @@ def test_an_unbounded_problem_does_not_converge():
             r"terms\[1\]",
         ),
         (lambda: Term(GaussianBlur(4, 1), pp.L1()), "functional"),
-        (lambda: Term(pp.L1(), np.eye(3)), "MatrixMult"),
+        (lambda: Term(pp.L1(), [[1.0]]), "NumPy array"),
     ],
 )
 def test_bad_arguments_are_named(call, named):
