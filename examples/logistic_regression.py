@@ -19,7 +19,7 @@ loss = Smooth(
     gradient=lambda scores: -labels * expit(-labels * scores),
 )
 spread = features.std(axis=0)
-result = solve([Term(loss, features), Term(pyproximal.L1(14 * spread))])
+result = solve([Term(loss, features), Term(pyproximal.L1(16 * spread))])
 print(result)
 
 figure, plot = plt.subplots(figsize=(7.5, 3.3), layout="constrained")

@@ -59,6 +59,8 @@ def trusted(functional: ProxOperator, name: str) -> ProxOperator:
         return functional
     if fault := _fault(functional, name):
         warn(f"{name}: {fault}")
+        if kind is pyproximal.QuadraticEnvelopeRankL2:
+            return copy.copy(functional)
     elif isinstance(functional, projections.TheirSimplex):
         return _recast(functional, projections.Simplex)
     elif kind in _IMPROVED and functional.Op is None:

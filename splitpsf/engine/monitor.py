@@ -30,8 +30,8 @@ _UNSEEN = 1e-2
 _PRODUCTS = 5
 # A run has stalled if its error has not halved since half its iterations, less these many.
 _GRACE = 100
-# Float32 gives way when its rounding is this share of the error, or of the tolerance if that is
-# larger; in a stalled run, when it is the second share.
+# Float32 gives way when its rounding is this share of the error, or so far above the tolerance
+# that it must in the end. In a stalled run the second share is enough.
 _NOISY, _SUSPECT = 0.1, 1e-3
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
 # A fit this close is as exact as a sum of products in float64 can be.
@@ -81,7 +81,7 @@ class Monitor:
         if error < self._best[0] / 2:
             self._best = error, iteration
         if self.problem.dtype == np.float32:
-            level = max(error, tol) if error < math.inf else tol
+            level = min(max(error, tol), tol / _NOISY**2)
             self.needs_double = self._noise > (_SUSPECT if stalled else _NOISY) * level
         else:
             self.needs_double, self.unsettled = False, stalled and self._rounding > tol

@@ -11,8 +11,11 @@ from splitpsf.engine.problem import Problem
 from splitpsf.engine.proximal import SmoothProximal
 from splitpsf.engine.vectors import norm, times, varies
 
-# The search covers steps from 1e-30 to 1e30, coarsely: the tuner does the rest.
-_SEARCH_FACTOR, _SEARCH_LENGTH = 32.0, 20
+# The search covers 15 decades each way, coarsely: the tuner does the rest. Rows in units of their
+# own need half as many again.
+_SEARCH_FACTOR, _SEARCH_LENGTH, _LONG_SEARCH = 32.0, 10, 15
+# A move under this share of the point is mostly rounding, so the search starts that much higher.
+_FAINT = 1e-12
 # A prox has reached a minimiser if the next longer step takes it less than this much farther.
 _ARRIVED = 1.2
 # Stands in for a move of zero, as a share of the half way, when logarithms are interpolated.
@@ -39,11 +42,6 @@ class Scales:
     pull: float
 
 
-def _longest(point: Array) -> float:
-    """Return the longest step to try. Float32 has only half the range to spare."""
-    return _SEARCH_FACTOR ** (_SEARCH_LENGTH // (2 if point.dtype == np.float32 else 1))
-
-
 def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
     """Return the step at which the prox goes half-way to a minimiser, and that minimiser.
 
@@ -55,14 +53,13 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
         return _half_way_of_most(part, point)
     step = part.term.step or 1.0
     far = part.prox(point, step)
-    if part.term.step is None and point.any() and np.array_equal(far, point):
-        # Rounding may have hidden the move of a very faint term.
-        step = math.sqrt(_longest(point))
+    if part.term.step is None and norm(far - point) < _FAINT * norm(point):
+        step /= _FAINT
         far = part.prox(point, step)
     moves = {step: norm(far - point)}
     if part.term.step is not None or moves[step] == 0:
         return part.term.step, far
-    while step < _longest(point):
+    for _ in range(_SEARCH_LENGTH):
         far = part.prox(point, step * _SEARCH_FACTOR)
         step *= _SEARCH_FACTOR
         moves[step] = norm(far - point)
@@ -71,7 +68,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
     else:
         return None, point
     half, step = moves[step] / 2, min(moves)
-    while step > 1 / _longest(point):
+    for _ in range(_SEARCH_LENGTH):
         if moves[step] < half:
             steps = sorted(moves)
             logs = np.log([max(moves[each], _NO_MOVE * half) for each in steps])
@@ -83,7 +80,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
 
 def _half_way_of_most(part: Part, point: Array) -> tuple[float | None, Array]:
     """The same where rows have scales of their own: the median over the entries."""
-    ladder = _SEARCH_FACTOR ** np.arange(_SEARCH_LENGTH, -_SEARCH_LENGTH - 1, -1)
+    ladder = _SEARCH_FACTOR ** np.arange(_LONG_SEARCH, -_LONG_SEARCH - 1, -1)
     far, next_far = (part.prox(point, step) for step in ladder[:2])
     whole = np.abs(far - point)
     arrived = whole < _ARRIVED * np.abs(next_far - point)
@@ -106,9 +103,15 @@ def _by_curvature(part: Part, smooth: SmoothProximal, point: Array) -> tuple[flo
     at = point if smooth.gradient(point) is not None else smooth.last
     slope, curvature = smooth.gradient(at), smooth.curvature(at, each=part.groups is not None)
     curved = np.broadcast_to(curvature, part.size) > 0
-    if slope is None or not curved.any():
+    if slope is None or not (curved.any() and slope.any()):
         return None, point
     steps = 1 / np.where(curved, curvature, np.inf)
+    # Where f is nearly flat, the model overshoots by far. Backtrack until the slope agrees.
+    for _ in range(2 * _LONG_SEARCH):
+        beyond = smooth.gradient(at - steps * slope / 2)
+        if beyond is not None and beyond @ (steps * slope) >= 0:
+            break
+        steps = steps / _SEARCH_FACTOR
     return float(np.median((steps * part.rows**2)[curved])), (at - steps * slope).astype(
         point.dtype
     )
@@ -128,9 +131,11 @@ def initial_scales(problem: Problem) -> Scales:
             direction = times(force / size, problem.columns)
             guess = guess + direction * (size / norm(times(part.forward(direction), weights)) ** 2)
             pull = max(pull, size / step if step else 0.0)
+    # Terms that show no data at 0 may show their scale where the user starts.
+    probe = guess if guess.any() else problem.unknowns.first(problem.dtype)
     for index, part in enumerate(parts):
         if steps[index] is None:
-            steps[index] = _half_way(part, part.forward(guess))[0]
+            steps[index] = _half_way(part, part.forward(probe))[0]
     # A constraint has no scale of its own, so it gets the others' share of the x-step.
     shares = [step / part.gain**2 for part, step in zip(parts, steps) if step]
     share = math.exp(np.mean(np.log(shares))) if shares else 1.0

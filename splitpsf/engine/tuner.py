@@ -11,7 +11,7 @@ from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.state import State
 from splitpsf.engine.steps import LARGEST_DRIFT
-from splitpsf.engine.vectors import Scale, norm, times, varies
+from splitpsf.engine.vectors import Scale, norm, ratio, times, varies
 from splitpsf.engine.x_steps import XStep
 
 # Tuned on the test catalogue and the benchmarks: the ratio aimed at, the power that damps each
@@ -27,7 +27,7 @@ _TERM_SPACING, _ENTRY_SPACING = (2, 4), (5, 10)
 # Travel under this many times the unit roundoff is rounding.
 _ROUNDINGS = 10
 # A problem that is not convex may cycle unless its steps are short enough (Wang, Yin and Zeng
-# 2019). After so many iterations, its steps shrink by this factor at each update.
+# 2019). After so many iterations, each update that finds it stuck shrinks them by this factor.
 _NOT_CONVEX_PATIENCE, _SHRINKAGE = 200, 0.5
 
 
@@ -52,7 +52,8 @@ class StepTuner:
             for part, metric, even in zip(self.parts, kept, self.even)
         )
         self.anchor = replace(state, metrics=metrics)
-        self.first, self.iteration, self.due = np.array(state.steps), 0, _TERM_SPACING[0]
+        self.shortest, self.longest = np.outer([1 / LARGEST_DRIFT, LARGEST_DRIFT], state.steps)
+        self.iteration, self.due, self.misfit = 0, _TERM_SPACING[0], math.inf
         self.patience = _PATIENCE if all(map(np.array_equal, kept, self.even)) else 0
 
     def __call__(self, state: State) -> State:
@@ -64,15 +65,24 @@ class StepTuner:
         self.due += max(least, self.iteration // share)
         if by_entry:
             self.anchor = self._by_entry(state)
-        elif not self.problem.convex and self.iteration > _NOT_CONVEX_PATIENCE:
-            self.anchor = self._rescaled(state, np.full(len(self.parts), _SHRINKAGE))
-        else:
-            self.anchor = self._rescaled(state, self._term_factors(state))
+            return self.anchor
+        if not self.problem.convex and self._cycles(state):
+            self.longest = _SHRINKAGE * np.array(state.steps)
+        self.anchor = self._rescaled(state, self._term_factors(state))
         return self.anchor
 
+    def _cycles(self, state: State) -> bool:
+        """Say whether x and the splits have long failed to draw together."""
+        before, self.misfit = self.misfit, max(
+            ratio(part.size_of(part.forward(state.x) - z), part.gain * self.problem.size_of(state.x))
+            for part, z in zip(self.parts, state.splits)
+        )
+        stuck = self.misfit > max(_SHRINKAGE * before, self.problem.tol)
+        return stuck and self.iteration > _NOT_CONVEX_PATIENCE
+
     def _rescaled(self, state: State, wanted: Array) -> State:
-        drift = state.steps / self.first
-        allowed = np.clip(wanted, 1 / (LARGEST_DRIFT * drift), LARGEST_DRIFT / drift)
+        steps = np.array(state.steps)
+        allowed = np.maximum(np.minimum(wanted, self.longest / steps), self.shortest / steps)
         factors = [1.0 if part.term.step else float(f) for part, f in zip(self.parts, allowed)]
         return replace(
             state,

@@ -8,7 +8,7 @@ from splitpsf._threads import blockwise
 
 
 def _towards(x: Array, pull: Array, data: Array) -> Array:
-    return (x + pull * data) / (1 + pull)
+    return (x + np.multiply(pull, data, dtype=np.result_type(x, data))) / (1 + pull)
 
 
 class L2(pyproximal.L2):
@@ -24,7 +24,7 @@ class L2(pyproximal.L2):
     def prox(self, x: Array, tau: float | Array) -> Array:
         if self.q is not None:
             x = x - tau * self.alpha * self._like(self.q, x)
-        pull = tau * self._like(self.sigma, x)
+        pull = np.multiply(tau, self._like(self.sigma, x), dtype=x.real.dtype)
         if self.b is None:
             return x / (1 + pull)
         operands = x, pull, self._like(self.b, x)

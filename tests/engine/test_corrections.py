@@ -116,7 +116,7 @@ WARNED = {
     "Intersection": pp.Intersection(3, 4, 1.0),
     "Quadratic": pp.Quadratic(pylops.Diagonal(WEIGHTS)),
     "QuadraticEnvelopeCardIndicator": pp.QuadraticEnvelopeCardIndicator(2),
-    "QuadraticEnvelopeRankL2": pp.QuadraticEnvelopeRankL2((3, 4), 1, Y.reshape(3, 4)),
+    "QuadraticEnvelopeRankL2": pp.QuadraticEnvelopeRankL2((3, 4), 2, Y.reshape(3, 4)),
     "RED": pp.RED(lambda v, _: v / 2, (12,)),
     "Sum": pp.Sum([pp.L1(), pp.L2()]),
     "TV": pp.TV((3, 4)),
