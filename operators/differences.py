@@ -1,5 +1,6 @@
 """Forward differences along every axis."""
 
+import math
 from collections.abc import Iterable
 from functools import reduce
 
@@ -49,11 +50,15 @@ class Differences(ShapedOperator):
         ]
         return Structure("fft" if self.periodic else "dct", gram=reduce(np.add.outer, parts))
 
+    # Along any axis a neighbour is a fixed stride away in the flat array. One long pass over that
+    # beats many short rows, and only the first and last planes then need putting right.
+
     def apply(self, x: Array) -> Array:
-        result = np.empty(self.dimsd, x.dtype)
+        result, flat = np.empty(self.dimsd, x.dtype), x.ravel()
         for axis, spacing in enumerate(self.spacing):
+            stride = math.prod(self.dims[axis + 1 :])
+            np.subtract(flat[stride:], flat[:-stride], out=result[axis].ravel()[:-stride])
             source, target = x.swapaxes(0, axis), result[axis].swapaxes(0, axis)
-            np.subtract(source[1:], source[:-1], out=target[:-1])
             target[-1] = source[0] - source[-1] if self.periodic else 0
             if spacing != 1:
                 target /= spacing
@@ -62,11 +67,15 @@ class Differences(ShapedOperator):
     def apply_adjoint(self, y: Array) -> Array:
         result = np.zeros(self.dims, y.dtype)
         for axis, spacing in enumerate(self.spacing):
-            source = (y[axis] if spacing == 1 else y[axis] / spacing).swapaxes(0, axis)
-            target = result.swapaxes(0, axis)
-            target[1:] += source[:-1]
-            target[:-1] -= source[:-1]
-            if self.periodic:
-                target[0] += source[-1]
-                target[-1] -= source[-1]
+            if self.dims[axis] == 1:
+                continue
+            stride = math.prod(self.dims[axis + 1 :])
+            slopes = y[axis] if spacing == 1 else y[axis] / spacing
+            source, target = slopes.swapaxes(0, axis), result.swapaxes(0, axis)
+            wrapped = source[-1] if self.periodic else 0
+            ends = target[0] + wrapped - source[0], target[-1] + source[-2] - wrapped
+            inner, flat = result.ravel()[stride:], slopes.ravel()
+            inner += flat[:-stride]
+            inner -= flat[stride:]
+            target[0], target[-1] = ends
         return result

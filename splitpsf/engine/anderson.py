@@ -32,7 +32,10 @@ class Anderson:
         self.image = self.residual = np.empty(0)
 
     def __call__(self, state: State, points: list[Array]) -> list[Array]:
-        """Return the prox inputs to go on from, given that ``state`` leads to ``points``."""
+        """Return the prox inputs to go on from, given that ``state`` leads to ``points``.
+
+        The caller may overwrite them.
+        """
         self.wait -= 1
         if self.wait >= 0:
             return points
@@ -52,7 +55,9 @@ class Anderson:
         elif self.count > 0 and size > self.size:
             self.count = -1
             return np.split(self.image, self.ends[:-1])
-        mixed = self._extrapolate(image, residual, size) if self.count >= 0 and size else image
+        mixed = (
+            self._extrapolate(image, residual, size) if self.count >= 0 and size else image.copy()
+        )
         self.image, self.residual, self.size, self.count = image, residual, size, self.count + 1
         return np.split(mixed, self.ends[:-1])
 

@@ -4,6 +4,7 @@ import copy
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 import numpy as np
 import pylops
@@ -147,7 +148,7 @@ def _with_trusted_members(functional: ProxOperator, name: str) -> ProxOperator:
     return result
 
 
-def faster_operator(operator: pylops.LinearOperator) -> pylops.LinearOperator:
+def faster(operator: Any) -> Any:
     """Return the operator, or an equal one whose products cost less."""
     if (
         type(operator) is pylops.Gradient

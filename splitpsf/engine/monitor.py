@@ -60,7 +60,8 @@ class Monitor:
         self._trail: list[tuple[int, Array]] = []
         self._best, self._refuted, self._fits_since = (math.inf, 0), (0.0, 0), math.inf
         self._reach = math.inf
-        self._valued: bool | None = None
+        # A certificate has no use for it.
+        self._valued = None if certificate is None else False
 
     def is_due(self, iteration: int) -> bool:
         """Say whether to check after this iteration."""

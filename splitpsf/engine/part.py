@@ -11,7 +11,7 @@ from pylops import LinearOperator
 from splitpsf._checks import Array, Shape
 from splitpsf._threads import blockwise
 from splitpsf.engine import matrices
-from splitpsf.engine.corrections import faster_operator, trusted
+from splitpsf.engine.corrections import trusted
 from splitpsf.engine.proximal import Proximal, SmoothProximal
 from splitpsf.engine.term import Term
 from splitpsf.engine.traits import ELEMENTWISE
@@ -60,7 +60,7 @@ class Part:
     def __init__(self, term: Term, number: int, unknowns: Unknowns, dtype: np.dtype) -> None:
         self.term, self.dtype, self.domain = term, dtype, unknowns.shape
         factors = unknowns.factors[number]
-        kinds = [type(f).__name__.strip("_") for f in factors.values() if not np.isscalar(f)]
+        kinds = [type(f).__name__.strip("_") for f in term.factors().values() if not np.isscalar(f)]
         on = f" of {' + '.join(kinds)}" if kinds else ""
         self.name = (
             f"terms[{number}] ({term.name or type(term.functional).__name__.strip('_') + on})"
@@ -102,7 +102,7 @@ class Part:
         """Set the operator that maps the flat vector of all unknowns to this term's argument."""
         blocks = [
             Block(
-                faster_operator(f) if isinstance(f, LinearOperator) else f,
+                f,
                 unknowns.spans[name],
                 name in unknowns.complex_factors[number],
             )

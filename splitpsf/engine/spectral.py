@@ -65,7 +65,8 @@ class Spectral(XStep):
             total = self.parts[first].adjoint(targets[first])
             for i in rest:
                 ratio = self.weights[i] / self.weights[first]
-                total = total + ratio * self.parts[i].adjoint(targets[i])
+                piece = ratio * self.parts[i].adjoint(targets[i])
+                total = np.add(piece, total, out=piece)
             pieces.append(self._coefficients(total, self.inverse))
         solution = pieces[0]
         for piece in pieces[1:]:

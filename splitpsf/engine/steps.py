@@ -135,7 +135,10 @@ def initial_scales(problem: Problem) -> Scales:
     probe = guess if guess.any() else problem.unknowns.first(problem.dtype)
     for index, part in enumerate(parts):
         if steps[index] is None:
-            steps[index] = _half_way(part, part.forward(probe))[0]
+            image = part.forward(probe)
+            steps[index], data = _half_way(part, image)
+            if not pull and (step := steps[index]):
+                pull = part.gain * part.size_of(data - image) / step
     # A constraint has no scale of its own, so it gets the others' share of the x-step.
     shares = [step / part.gain**2 for part, step in zip(parts, steps) if step]
     share = math.exp(np.mean(np.log(shares))) if shares else 1.0

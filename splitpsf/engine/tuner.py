@@ -73,9 +73,15 @@ class StepTuner:
 
     def _cycles(self, state: State) -> bool:
         """Say whether x and the splits have long failed to draw together."""
-        before, self.misfit = self.misfit, max(
-            ratio(part.size_of(part.forward(state.x) - z), part.gain * self.problem.size_of(state.x))
-            for part, z in zip(self.parts, state.splits)
+        before, self.misfit = (
+            self.misfit,
+            max(
+                ratio(
+                    part.size_of(part.forward(state.x) - z),
+                    part.gain * self.problem.size_of(state.x),
+                )
+                for part, z in zip(self.parts, state.splits)
+            ),
         )
         stuck = self.misfit > max(_SHRINKAGE * before, self.problem.tol)
         return stuck and self.iteration > _NOT_CONVEX_PATIENCE

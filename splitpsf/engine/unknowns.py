@@ -10,6 +10,7 @@ import numpy as np
 from pylops import LinearOperator
 
 from splitpsf._checks import Array, Shape, finite
+from splitpsf.engine.corrections import faster
 from splitpsf.engine.term import Factor, Term
 from splitpsf.engine.vectors import clash, noise
 from splitpsf.engine.wrappers import data_arrays, holds_complex, shapes_held
@@ -31,7 +32,7 @@ class Unknowns:
     """
 
     def __init__(self, terms: list[Term], guess: Any, *, real: bool) -> None:
-        self.factors = [term.factors() for term in terms]
+        self.factors = [{n: faster(f) for n, f in term.factors().items()} for term in terms]
         names = list(dict.fromkeys(name for each in self.factors for name in each))
         self.visible = [name for name in names if not name.startswith("_")]
         if not self.visible:

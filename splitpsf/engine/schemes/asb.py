@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from splitpsf._checks import Array
 from splitpsf._threads import blockwise
 from splitpsf.engine.anderson import Anderson
@@ -15,6 +17,11 @@ from splitpsf.errors import InputError
 
 # Nearly halves the iterations on convex terms, but makes others overshoot and cycle.
 _OVER_RELAXATION = 1.8
+
+
+def _less(point: Array, split: Array) -> Array:
+    """Return ``point − split`` in the point's memory, unless the prox handed that back."""
+    return np.subtract(point, split, out=None if np.may_share_memory(point, split) else point)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,12 +78,13 @@ class ASB:
         def relaxed(image: Array, split: Array, bregman: Array) -> Array:
             return alpha * (image - split) + split + bregman
 
-        targets = [z - b for z, b in zip(state.splits, bregman)]
-        x, images = x_step(targets, tuple(1 / step for step in steps), state.x)
+        weights = tuple(1 / step for step in steps)
+        x, images = x_step([z - b for z, b in zip(state.splits, bregman)], weights, state.x)
         points = [blockwise(relaxed, *each) for each in zip(images, state.splits, bregman)]
+        del images  # The proxes can use their memory, which spares page faults.
         points = accelerate(state, points)
         splits = tuple(part.prox(v, step) for part, v, step in zip(problem.parts, points, steps))
-        bregman = tuple(times(v - z, 1 / m) for v, z, m in zip(points, splits, state.metrics))
+        bregman = tuple(times(_less(v, z), 1 / m) for v, z, m in zip(points, splits, state.metrics))
         return tune(replace(state, x=x, splits=splits, bregman=bregman))
 
     def _choose(self, problem: Problem) -> XStep:
