@@ -17,6 +17,8 @@ _SHORTEST_WAIT, _ENTRIES_A_WAIT = 20, 2000
 # Ridges, as shares of the Gram matrix and of the squared residual. The first keeps the system
 # solvable, and the second bounds the leap where the residual no longer changes.
 _RIDGE, _LEAP_RIDGE = 1e-10, 1e-8
+# In float32 the first must also cover this many times the unit roundoff.
+_ROUNDINGS = 10
 
 
 class Anderson:
@@ -67,6 +69,7 @@ class Anderson:
         np.subtract(residual, self.residual, out=self.changes[slot])
         self.gram[slot, :used] = self.gram[:used, slot] = self.changes[:used] @ self.changes[slot]
         gram = self.gram[:used, :used]
-        ridge = max(_RIDGE, 10 * np.finfo(image.dtype).eps) * np.trace(gram) + _LEAP_RIDGE * size**2
+        share = max(_RIDGE, _ROUNDINGS * np.finfo(image.dtype).eps)
+        ridge = share * np.trace(gram) + _LEAP_RIDGE * size**2
         mixture = np.linalg.solve(gram + ridge * np.eye(used), self.changes[:used] @ residual)
         return image - mixture.astype(image.dtype) @ self.moves[:used]

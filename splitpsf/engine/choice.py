@@ -20,6 +20,8 @@ _LARGEST_FACTOR, _LARGEST_MATRIX = 3000, 30_000_000
 # Between two changes of the steps, conjugate gradients take some hundreds of products. A sparse
 # factor may cost as many operations for each stored entry, or else some hundredths of a second.
 _PRODUCTS_A_FACTOR, _NEGLIGIBLE_WORK = 1000, 5e7
+# The normal matrix may take this many times the memory of the operators.
+_FILL = 10
 
 
 def choose_x_step(problem: Problem) -> XStep:
@@ -64,7 +66,8 @@ def _sparse_factor_pays(matrices: list[Any]) -> bool:
     """Bound the work of forming the normal matrix, and of factorising it within its envelope."""
     pattern = scipy.sparse.vstack([scipy.sparse.csr_array(m != 0) for m in matrices], format="csr")
     budget = max(_PRODUCTS_A_FACTOR * pattern.nnz, _NEGLIGIBLE_WORK)
-    if np.sum(np.diff(pattern.indptr).astype(float) ** 2) > _NEGLIGIBLE_WORK + 10 * pattern.nnz:
+    forming = np.sum(np.diff(pattern.indptr).astype(float) ** 2)
+    if forming > _NEGLIGIBLE_WORK + _FILL * pattern.nnz:
         return False
     size = pattern.shape[1]
     normal = (pattern.T @ pattern + scipy.sparse.eye_array(size, dtype=bool)).tocsr()

@@ -14,7 +14,7 @@ from splitpsf.engine.unknowns import Unknowns
 from splitpsf.engine.vectors import Scale, clash, noise
 from splitpsf.operators.bases import BASES, Basis
 
-# The matrices take memory as the square of this: an image, a vector field and a tensor field in 3-D.
+# Memory grows as the square of this: an image, a vector field and a tensor field in 3-D.
 _MOST_CHANNELS = 13
 # Passes of Sinkhorn's iteration over the handful of terms and channels.
 _PASSES = 20

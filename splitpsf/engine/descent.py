@@ -29,6 +29,8 @@ from splitpsf.engine.x_steps import XStep
 _DAMPINGS = 1e-6, 1e-6, 1e-12, 1e-12, 1e-18, 1e-24
 # Where a step is costly, or cannot resolve more, one must do.
 _LONE_DAMPING = (1e-12,)
+# Under this power of the unit roundoff, a damped direction is all rounding.
+_LEAST_DAMPING_POWER = 1.5
 # Conjugate gradients go on to this share of the slope, to get at the faint directions.
 _DEEP_REDUCTION = 1e-10
 # A line search moves by this factor, over at most 1e±24, and a thorough one then bisects so often.
@@ -75,7 +77,8 @@ class Search:
         total = 0.0
         for damping in _DAMPINGS if self.thorough else _LONE_DAMPING:
             if max(total, ahead) <= enough:
-                total += self._along(self._newton(max(damping, self.roundoff**1.5)), enough)
+                least = self.roundoff**_LEAST_DAMPING_POWER
+                total += self._along(self._newton(max(damping, least)), enough)
         return max(total, ahead)
 
     def _newton(self, damping: float) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import Array, finite, positive_number, whole_number
+from splitpsf._checks import finite, positive_number, whole_number
 from splitpsf._progress import progress_bar
 from splitpsf._threads import serial_blas
 from splitpsf.engine.matrices import matrices_within

@@ -11,6 +11,8 @@ from splitpsf.engine.vectors import Scale, noise, times
 
 # A prox's output may be off by this many times the unit roundoff of its input.
 _ROUNDINGS = 4
+# A nudge of this power of the unit roundoff crosses few kinks, and leaves a difference most digits.
+_NUDGE_POWER = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +58,7 @@ class Envelope:
         part, roundoff = self.part, float(np.finfo(self.split.dtype).eps)
         sizes = np.abs(self.split) + np.abs(times(self.dual, self.step))
         typical = float(np.mean(times(sizes, part.rows))) or 1.0
-        # Short enough to cross few kinks, and long enough to leave most digits of the difference.
-        share = roundoff**0.4
+        share = roundoff**_NUDGE_POWER
         nudge = share * (part.tie(sizes) + share**0.5 * typical / part.rows)
         nudge = times(np.sign(noise(part.size, seed=10)).astype(sizes.dtype, copy=False), nudge)
         if (there := self.slope(shift + nudge)) is None:

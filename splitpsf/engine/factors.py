@@ -12,7 +12,7 @@ from splitpsf._checks import Array
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.scaling import dense
 from splitpsf.engine.vectors import EPS, Scale, varies
-from splitpsf.engine.x_steps import XStep
+from splitpsf.engine.x_steps import DIRECT_FREEDOM, XStep
 
 # Normal equations square the condition number. Beyond this one, QR takes over from Cholesky.
 _WORST_CONDITION = 1e10
@@ -51,7 +51,7 @@ def _unit_scale(diagonal: Array) -> Array:
 
 
 class _Factorised(XStep):
-    takes_metrics, freedom, is_direct = True, 1e10, True
+    takes_metrics, freedom, is_direct = True, DIRECT_FREEDOM, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

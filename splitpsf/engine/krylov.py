@@ -18,14 +18,15 @@ _REDUCTION, _MOST_STEPS = 0.1, 100
 _ROUNDINGS = 4
 # The vectors that GMRES keeps before it restarts, as SciPy has it.
 _RESTART = 20
+# Steps that differ by more would cost more products than they save iterations.
+_FREEDOM = 1e3
 
 
 class ConjugateGradients(XStep):
     """Preconditioned by the normal matrix's diagonal, or by a factor of it where that is cheap."""
 
     name = "cg"
-    # Steps that differ by more would cost more products than they save iterations.
-    takes_metrics, freedom = True, 1e3
+    takes_metrics, freedom = True, _FREEDOM
 
     def __init__(self, problem: Problem, factor: XStep | None = None, *, name: str = "") -> None:
         super().__init__(problem)
@@ -55,7 +56,7 @@ class ConjugateGradients(XStep):
         )
 
     def correct(self, misfits: Sequence[Array]) -> Array:
-        """Update the misfits, not the normal equations' residual: that squares no condition number."""
+        """Update the misfits, not the normal equations' residual, to square no condition number."""
         dtype = misfits[0].dtype
         change, direction = np.zeros((2, self.problem.size), dtype)
         pairs = zip(self.parts, self.weights, misfits)

@@ -30,6 +30,8 @@ _LANCZOS_BREAKDOWN = 1e-7
 # The relative error that rounding can explain, in an operator of float32 and in any other, which
 # may still hold float32 inside.
 _SINGLE_PRECISION, _PRECISION = 5e-5, 1e-6
+# No rounding in a prox moves two points apart by this factor.
+_EXPANSION = 1.001
 # An input beyond this has run away, and is itself to blame for an output that is not finite.
 _HUGE = 1e30
 # A step that is off by the root of this factor costs few iterations.
@@ -149,7 +151,7 @@ class Part:
         """Say whether the prox moves two random points apart, by more than rounding can."""
         first, second = (2 * noise(self.size, seed=seed).astype(self.dtype) for seed in (6, 7))
         apart = norm(self.prox(first, step) - self.prox(second, step))
-        return apart > (1 + 20 * _SINGLE_PRECISION) * norm(first - second)
+        return apart > _EXPANSION * norm(first - second)
 
     def value(self, point: Array) -> float:
         """Return ``f(point)``, leaving out indicators. It is NaN if f has no value."""
@@ -293,7 +295,7 @@ class Part:
         self._match_adjoint(back)
 
     def _match_adjoint(self, x: Array) -> None:
-        """Find the true adjoint if that is cheap, or else the factor that brings this one nearest."""
+        """Find the true adjoint if that is cheap, or else this one's best multiple."""
         if matrices.worth_probing(self.size, x.size, columns=matrices.MOST_FOR_ADJOINT):
             self.operator = Matrix(matrices.by_columns(self.forward, x.size))
             return

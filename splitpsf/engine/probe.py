@@ -139,7 +139,7 @@ def structure_in(part: Part, basis: Basis) -> Structure | None:
 
 
 def _hides_faint_modes(part: Part, basis: Basis, gram: Array) -> bool:
-    """Say whether a small operator acts on modes too faint to verify. Its matrix then serves best."""
+    """Say whether a small operator acts on modes too faint to verify, and needs its matrix."""
     size, faint = math.prod(part.domain), gram < _FAINT * gram.max()
     if basis.name == "diagonal" or not worth_probing(part.size, size) or not faint.any():
         return False

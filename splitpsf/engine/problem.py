@@ -126,7 +126,7 @@ class Problem:
 
     @cached_property
     def null_space(self) -> Array:
-        """Orthonormal rows that span what no term sees of ``x / columns``. It needs all matrices."""
+        """Orthonormal rows that span what no term's matrix sees of ``x / columns``."""
         return null_space(self.parts, self.size, self.columns)
 
     def size_of(self, x: Array) -> float:

@@ -9,7 +9,7 @@ from pyproximal import ProxOperator
 
 from splitpsf._checks import Array, Shape
 from splitpsf.engine import traits
-from splitpsf.engine.vectors import EPS, Scale, clash, noise, norm, varies
+from splitpsf.engine.vectors import EPS, Scale, clash, noise, varies
 from splitpsf.engine.wrappers import data_arrays, evaluate, nested
 from splitpsf.errors import InputError
 from splitpsf.functionals import Poisson, Prox, Smooth, norms
@@ -38,8 +38,8 @@ class Proximal:
         self._check_arguments(name)
         point = noise(self.size, seed=4).astype(dtype, copy=False)
         failure: Exception | None = None
-        for self.layout in self._layouts():
-            argument = point.copy()
+        for layout in self._layouts():
+            self.layout, argument = layout, point.copy()
             try:
                 output = self._try(argument, step)
                 if output.size != self.size:

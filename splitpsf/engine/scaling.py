@@ -22,6 +22,8 @@ from splitpsf.engine.vectors import EPS, Scale, varies
 _FULL_PASSES, _PASSES, _SLACK = 2, 10, 9.0
 # These many random signs give a norm to about 20%, and to a factor of 4 at worst.
 _PROBES = 12
+# Their sizes spread by this much, so that no two entries cancel exactly.
+_JITTER = 0.2
 # Scales that span less than this factor are dropped: they gain little, and probes alone spread so.
 _EVEN = 10.0
 # A row or column this far from the typical one is as good as absent, or as alone.
@@ -33,7 +35,7 @@ _CLEAR_GAP = 1e3
 
 
 class Squares:
-    """Products with an operator's squared entries: exact, or by probes (Bradley and Murray 2011)."""
+    """Products with an operator's squared entries: exact, or probed (Bradley and Murray 2011)."""
 
     def __init__(self, part: Part) -> None:
         self.part, self.random = part, np.random.default_rng(0)
@@ -52,14 +54,14 @@ class Squares:
         return self.entries.T @ weights
 
     def _probed(self, product: Callable[[Array], Array], weights: Array) -> Array:
-        # Signs, with sizes that differ a little so that no two entries cancel exactly.
         roots = np.sqrt(weights / _PROBES)
-        draws = (self.random.uniform(-0.2, 0.2, roots.size) for _ in range(_PROBES))
-        return reduce(np.add, (product(roots * (u + np.copysign(0.9, u))) ** 2 for u in draws))
+        draws = (self.random.uniform(-_JITTER, _JITTER, roots.size) for _ in range(_PROBES))
+        signs = (each + np.copysign(1 - _JITTER / 2, each) for each in draws)
+        return reduce(np.add, (product(roots * each) ** 2 for each in signs))
 
 
 def _inverse(squares: Scale, size: int, widest: float) -> Array:
-    """Return ``1 / squares``, bounded, and with the typical value where there is nothing to scale."""
+    """Return ``1 / squares``, bounded, and typical where there is nothing to scale."""
     squares = np.broadcast_to(squares, size)
     typical = np.median(squares[squares > 0]) if squares.any() else 1.0
     return 1 / np.where(

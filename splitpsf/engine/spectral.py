@@ -13,6 +13,9 @@ from splitpsf.operators.bases import Basis, Structure
 
 # Dividing by an eigenvalue under this share of the largest would only magnify rounding.
 _SMALLEST = 1e-16
+# A ridge of this power of the unit roundoff lies between rounding and what matters. It only
+# shortens a correction, so it lets a singular system be solved and leaves the limit exact.
+_RIDGE_POWER = 0.75
 
 
 class Spectral(XStep):
@@ -108,9 +111,8 @@ class Coupled(XStep):
         for weight, gram in zip(self.weights, grams):
             total[np.ix_(gram.channels, gram.channels)] += weight * gram.entries
             peaks[gram.channels] += weight * gram.peaks
-        # The ridge lies between rounding and what matters. It only shortens a correction, so it
-        # lets a singular system be solved and leaves the limit exact.
-        ridge = float(np.finfo(self.problem.dtype).eps) ** 0.75 * np.where(peaks > 0, peaks, 1)
+        share = float(np.finfo(self.problem.dtype).eps) ** _RIDGE_POWER
+        ridge = share * np.where(peaks > 0, peaks, 1)
         inverse = np.linalg.inv(np.moveaxis(total, (0, 1), (-2, -1)) + np.diag(ridge))
         self.inverse = np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
 

@@ -4,7 +4,7 @@ import cmath
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Complex, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pylops
@@ -19,7 +19,7 @@ from splitpsf.operators import Structure
 from splitpsf.operators.matrix import Matrix
 
 # What multiplies an unknown: an operator, or a multiple of the identity.
-Factor = LinearOperator | complex
+Factor: TypeAlias = LinearOperator | complex
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,11 @@ _SIZES = 10.0 ** np.arange(-6, 7, 2)
 # A breach of monotony counts from this share of the vectors' sizes: more than float32 rounds
 # away, or than a careful inner solver leaves.
 _BREACH = 1e-4
+# It must also exceed this many times the unit roundoff.
+_ROUNDINGS = 10
+# Probes also lie close together, where a concave stretch is not outweighed by the rest: off the ray
+# by these shares, and along it by these factors.
+_TILTS, _STRETCHES = (0.3, 0.6), (2.0, 4.0)
 
 
 def is_known(functional: ProxOperator) -> bool:
@@ -84,7 +89,8 @@ def known_convexity(functional: ProxOperator) -> bool | None:
     members = list(wrappers.nested(functional))
     if any(isinstance(inner, _NOT_CONVEX) for inner in members):
         return False
-    if any(isinstance(f, pyproximal.Nuclear) and np.any(np.diff(np.ravel(f.sigma)) > 0) for f in members):  # fmt: skip
+    weights = (np.ravel(f.sigma) for f in members if isinstance(f, pyproximal.Nuclear))
+    if any(np.any(np.diff(each) > 0) for each in weights):
         return False
     curved = any(isinstance(f, pyproximal.Quadratic) and f.Op is not None for f in members)
     return True if is_known(functional) and not curved else None
@@ -107,15 +113,18 @@ def looks_convex(pair: Pair, size: int, step: float, dtype: np.dtype) -> bool:
     ray, other = (noise(size, seed=seed).astype(dtype, copy=False) for seed in (6, 7))
     points = itertools.chain(
         (float(length) * ray for length in (-_SIZES[0], *_SIZES)),
-        (float(_SIZES[-1]) * (ray + share * other) for share in (0.3, 0.6)),
-        (ray + share * other for share in (0.6, 0.3)),
-        (length * ray for length in (2.0, 4.0)),
+        (float(_SIZES[-1]) * (ray + share * other) for share in _TILTS),
+        (ray + share * other for share in reversed(_TILTS)),
+        (length * ray for length in _STRETCHES),
     )
     for (z, b), (next_z, next_b) in itertools.pairwise(_answers(pair, points, step)):
         move, change = next_z - z, next_b - b
         slack = _BREACH * (norm(move) + norm(change)) * min(norm(move), norm(change))
         rounding = (
-            10 * float(np.finfo(dtype).eps) * (norm(z) + norm(b)) * (norm(move) + norm(change))
+            _ROUNDINGS
+            * float(np.finfo(dtype).eps)
+            * (norm(z) + norm(b))
+            * (norm(move) + norm(change))
         )
         if float(move.astype(float, copy=False) @ change) < -slack - rounding:
             return False

@@ -28,7 +28,7 @@ class Unknowns:
     shapes, spans
         For each name, its shape and its slice of the vector.
     factors, complex_factors
-        For each term, what multiplies each of its unknowns, and the names for which that is complex.
+        For each term, what multiplies each of its unknowns, and for which names it is complex.
     """
 
     def __init__(self, terms: list[Term], guess: Any, *, real: bool) -> None:

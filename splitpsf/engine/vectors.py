@@ -1,6 +1,7 @@
 """Small helpers for flat, real arrays."""
 
 import math
+from typing import TypeGuard
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def noise(size: int, *, seed: int) -> Array:
     return probe
 
 
-def varies(scale: Scale) -> bool:
+def varies(scale: Scale) -> TypeGuard[Array]:
     """Say whether a scale has a number for each entry."""
     return isinstance(scale, np.ndarray)
 

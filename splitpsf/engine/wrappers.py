@@ -49,7 +49,7 @@ def data_arrays(functional: ProxOperator) -> list[Array]:
 def holds_complex(functional: ProxOperator) -> bool:
     """Say whether a functional's data are complex, as PyProximal's attributes name them."""
     return any(
-        np.iscomplexobj(getattr(inner, name, None))
+        np.iscomplexobj(getattr(inner, name))
         for inner in nested(functional)
         for name in ("b", "center", "g", "q", "v", "M")
         if isinstance(getattr(inner, name, None), np.ndarray | complex | np.complexfloating)

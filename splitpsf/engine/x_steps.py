@@ -19,6 +19,8 @@ NormalSolver = Callable[[Array, tuple[float, ...]], Array]
 
 # A user's solver may be iterative, so it need only leave this share of a random right-hand side.
 _CUSTOM_RESIDUAL = 1e-3
+# Weights that spread this far leave a direct solve in float64 six digits.
+DIRECT_FREEDOM = 1e10
 
 
 class XStep:
@@ -95,7 +97,7 @@ class Diagonal(XStep):
     """Divide by a normal matrix that is diagonal."""
 
     name = "diagonal"
-    takes_metrics, freedom, is_direct = True, 1e10, True
+    takes_metrics, freedom, is_direct = True, DIRECT_FREEDOM, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
