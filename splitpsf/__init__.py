@@ -14,5 +14,6 @@ __getattr__ = lazy_attributes(
     __name__,
     dict.fromkeys(("Poisson", "Prox", "Smooth"), "functionals")
     | dict.fromkeys(("Term", "solve"), "engine")
-    | {name: name for name in ("engine", "functionals", "io", "operators", "optics", "problems")},
+    | {name: name for name in ("engine", "functionals", "io", "operators", "optics", "problems")}
+    | {name: name for name in ("regularisers", "testing")},
 )

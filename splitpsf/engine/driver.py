@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from splitpsf._checks import finite, positive_number, whole_number
 from splitpsf._progress import progress_bar
 from splitpsf._threads import serial_blas
+from splitpsf.engine.completion import completed
 from splitpsf.engine.matrices import matrices_within
 from splitpsf.engine.monitor import Monitor, divergence
 from splitpsf.engine.problem import Problem
-from splitpsf.engine.schemes.asb import ASB
+from splitpsf.engine.selection import choose_scheme
 from splitpsf.engine.state import Result, State
 from splitpsf.engine.steps import initial_scales
 from splitpsf.engine.term import Term, checked_terms
@@ -28,7 +29,15 @@ _DEFAULT_TOL = 1e-4
 
 
 class Scheme(Protocol):
-    """A splitting scheme. Set ``fully_split = True`` on one to get a part for every term."""
+    """A splitting scheme. Two attributes are optional.
+
+    Attributes
+    ----------
+    fully_split
+        True to get a part for every term.
+    check_every
+        The steps between the driver's checks: a number, or a method that takes the problem.
+    """
 
     def start(self, problem: Problem, state: State) -> State:
         """Return the initial state, given the driver's proposal."""
@@ -37,13 +46,22 @@ class Scheme(Protocol):
         """Return the next state, and leave this one as it is."""
 
 
-@dataclass(frozen=True)
+@dataclass(init=False, eq=False)
 class Iterate:
-    """What a callback sees. ``x`` and ``objective`` are computed only if it asks for them."""
+    """What a callback sees. ``state``, ``x`` and ``objective`` are computed if it asks for them."""
 
     iteration: int
-    state: State
     problem: Problem
+
+    def __init__(self, iteration: int, state: State, problem: Problem) -> None:
+        self.iteration, self._state, self.problem = iteration, state, problem
+
+    @cached_property
+    def state(self) -> State:
+        try:
+            return completed(self.problem, self._state)
+        except OverflowError:
+            raise divergence(self.problem, self._state, self.iteration) from None
 
     @cached_property
     def x(self) -> Any:
@@ -86,7 +104,7 @@ def solve(
     callback
         Called after every iteration. Return True to stop.
     scheme
-        The splitting scheme, by default ``ASB()``.
+        The splitting scheme. By default the problem's structure decides, mostly for ``ASB()``.
     certificate
         A function of x, such as a relative duality gap, to hold under ``tol`` in place of the
         residuals.
@@ -100,18 +118,19 @@ def solve(
     SolverError
         If the iteration diverges or meets NaN.
     """
-    tol, scheme = positive_number("tol", tol), ASB() if scheme is None else scheme
+    tol = positive_number("tol", tol)
     whole_number("max_iterations", max_iterations)
     start = start.state if isinstance(start, Result) else start
     guess, stated = None if isinstance(start, State) else start, checked_terms(terms)
     with nullcontext() if _is_dense(stated) else serial_blas(), progress_bar(progress) as show:
         split = getattr(scheme, "fully_split", False)
         problem = Problem(stated, tol=tol, guess=guess, fully_split=split, real=real)
+        scheme = choose_scheme(problem) if scheme is None else scheme
         scales = initial_scales(problem)
         state = (
             _restart(problem, start) if isinstance(start, State) else _cold(problem, scales.steps)
         )
-        monitor = Monitor(problem, scales, certificate)
+        monitor = Monitor(problem, scales, certificate, _check_gap(scheme, problem))
         for current in _iterates(problem, scheme, state):
             stopped = callback is not None and bool(callback(current))
             last = stopped or current.iteration == max_iterations
@@ -123,7 +142,13 @@ def solve(
                     problem.use_double()
                 elif last or error <= tol or monitor.unsettled:
                     break
-        return _result(current, monitor, error, stopped=stopped)
+        return _result(current, monitor, error, scheme, stopped=stopped)
+
+
+def _check_gap(scheme: Scheme, problem: Problem) -> int | None:
+    wish = getattr(scheme, "check_every", None)
+    gap = wish(problem) if callable(wish) else wish
+    return None if gap is None else whole_number("check_every", gap)
 
 
 def _is_dense(terms: list[Term]) -> bool:
@@ -132,7 +157,9 @@ def _is_dense(terms: list[Term]) -> bool:
     return any(isinstance(m, np.ndarray) for factor in factors for m in matrices_within(factor))
 
 
-def _result(last: Iterate, monitor: Monitor, error: float, *, stopped: bool) -> Result:
+def _result(
+    last: Iterate, monitor: Monitor, error: float, scheme: Scheme, *, stopped: bool
+) -> Result:
     tol = last.problem.tol
     status = (
         "converged" if error <= tol
@@ -163,6 +190,7 @@ def _result(last: Iterate, monitor: Monitor, error: float, *, stopped: bool) -> 
         x_step=last.state.x_step,
         history=monitor.history,
         state=replace(last.state, memory=None),
+        scheme=getattr(scheme, "name", type(scheme).__name__),
     )
 
 
@@ -184,7 +212,8 @@ def _iterates(problem: Problem, scheme: Scheme, state: State) -> Iterator[Iterat
     state, dtype = scheme.start(problem, state), problem.dtype
     for iteration in itertools.count(1):
         if problem.dtype != dtype:
-            state, dtype = scheme.start(problem, _restart(problem, state)), problem.dtype
+            state = _restart(problem, completed(problem, state))
+            state, dtype = scheme.start(problem, state), problem.dtype
         try:
             state = scheme.step(problem, state)
         except OverflowError:

@@ -50,8 +50,13 @@ class Monitor:
     """
 
     def __init__(
-        self, problem: Problem, scales: Scales, certificate: Callable[[Any], float] | None
+        self,
+        problem: Problem,
+        scales: Scales,
+        certificate: Callable[[Any], float] | None,
+        gap: int | None,
     ) -> None:
+        self.gap = gap
         self.problem, self.scales, self.certificate = problem, scales, certificate
         self.rows: list[tuple[int, float, float]] = []
         self.laggard = problem.parts[0].name
@@ -65,7 +70,7 @@ class Monitor:
 
     def is_due(self, iteration: int) -> bool:
         """Say whether to check after this iteration."""
-        gap = min(_SHORTEST_GAP + iteration // _LONGEST_GAP, _LONGEST_GAP)
+        gap = self.gap or min(_SHORTEST_GAP + iteration // _LONGEST_GAP, _LONGEST_GAP)
         return not self.rows or iteration - self.rows[-1][0] >= gap
 
     def check(self, iteration: int, state: State) -> float:
@@ -197,7 +202,7 @@ def divergence(problem: Problem, state: State, iteration: int) -> SolverError:
                 "points apart, which no prox of a convex function does. Check it against a "
                 "brute-force minimisation."
             )
-    sizes: Array = np.nan_to_num([norm(dual) for dual in state.duals], nan=np.inf)
+    sizes: Array = np.nan_to_num([0 if y is None else norm(y) for y in state.duals], nan=np.inf)
     return SolverError(
         f"the iteration diverged (iteration {iteration}), pulled hardest by "
         f"{problem.parts[int(np.argmax(sizes))].name}. Either the objective has no lower bound, "

@@ -12,6 +12,7 @@ from splitpsf._checks import Array, Shape
 from splitpsf._threads import blockwise
 from splitpsf.engine import matrices
 from splitpsf.engine.corrections import trusted
+from splitpsf.engine.gradients import has_gradient, known_lipschitz, probed_lipschitz
 from splitpsf.engine.proximal import Proximal, SmoothProximal
 from splitpsf.engine.term import Term
 from splitpsf.engine.traits import ELEMENTWISE
@@ -57,11 +58,13 @@ class Part:
         D of the problem's columns.
     matrix
         The operator's dense or sparse matrix, if an x-step can use it.
+    products
+        How often the operator or its adjoint has been applied. An identity does not count.
     """
 
     def __init__(self, term: Term, number: int, unknowns: Unknowns, dtype: np.dtype) -> None:
         self.term, self.dtype, self.domain = term, dtype, unknowns.shape
-        factors = unknowns.factors[number]
+        self.products, factors = 0, unknowns.factors[number]
         kinds = [type(f).__name__.strip("_") for f in term.factors().values() if not np.isscalar(f)]
         on = f" of {' + '.join(kinds)}" if kinds else ""
         self.name = (
@@ -129,12 +132,14 @@ class Part:
         """Return ``A x``."""
         if self.span is not None:
             return x if self.operator is None else x[self.span]
+        self.products += 1
         return self._checked(self.operator.matvec(x), x, "its operator")
 
     def adjoint(self, y: Array) -> Array:
         """Return ``Aᵀ y``."""
         if self.operator is None:
             return y
+        self.products += self.span is None
         back = self._checked(self.operator.rmatvec(y), y, "its operator's adjoint")
         return times(back, self._adjoint_factor)
 
@@ -146,6 +151,44 @@ class Part:
             return np.clip(point, *self.bounds)
         result = self._checked(self.proximal.prox(point, step), point, "its prox")
         return result if self.bounds is None else np.clip(result, *self.bounds)
+
+    def conjugate_prox(self, point: Array, step: Scale) -> Array:
+        """Return the prox of the convex conjugate f*, by Moreau's identity."""
+        return point - times(self.prox(times(point, 1 / step), 1 / step), step)
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether f has a ``gradient``."""
+        return self.bounds is None and self.term.step is None and has_gradient(self.functional)
+
+    def gradient(self, point: Array) -> Array:
+        """Return ``∇f(point)``, which is NaN outside the domain of f."""
+        if not self.smooth:
+            raise InputError(f"{self.name} has no gradient: take its prox, or test part.smooth")
+        slope = self.proximal.gradient(point)
+        return np.full_like(point, np.nan) if slope is None else np.asarray(slope, point.dtype)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """A Lipschitz constant of ∇f, or infinity. That of the whole term is ``norm²`` times it.
+
+        It is exact for the libraries' functionals, and for others the most that probes find.
+        """
+        if not self.smooth:
+            return math.inf
+        known = known_lipschitz(self.functional)
+        return probed_lipschitz(self.gradient, self.size) if known is None else known
+
+    @cached_property
+    def tightness(self) -> float | None:
+        """The ν for which ``A Aᵀ = ν I``, if any. The prox of f then gives that of ``f(A x)``."""
+        if self.span is not None:
+            return 1.0
+        y = noise(self.size, seed=3)
+        back = self.forward(self.adjoint(y))
+        factor = float(back @ y / (y @ y))
+        holds = factor > 0 and np.abs(back - factor * y).max() <= self.precision * factor
+        return factor if holds else None
 
     def expands(self, step: float) -> bool:
         """Say whether the prox moves two random points apart, by more than rounding can."""

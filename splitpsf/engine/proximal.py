@@ -9,6 +9,7 @@ from pyproximal import ProxOperator
 
 from splitpsf._checks import Array, Shape
 from splitpsf.engine import traits
+from splitpsf.engine.gradients import in_domain
 from splitpsf.engine.vectors import EPS, Scale, clash, noise, varies
 from splitpsf.engine.wrappers import data_arrays, evaluate, nested
 from splitpsf.errors import InputError
@@ -100,6 +101,17 @@ class Proximal:
         """Return the value with every indicator left out, and whether there was one."""
         x = self._shaped(point)
         return evaluate(self.functional, np.abs(x) if self._by_modulus else x)
+
+    def gradient(self, point: Array) -> Array | None:
+        """Return the gradient of a functional that has one, or None outside its domain."""
+        x = self._shaped(point.copy())
+        if not in_domain(self.functional, x):
+            return None
+        slope = np.ravel(self.functional.grad(x))
+        slope = np.broadcast_to(slope, x.size).astype(x.dtype)
+        if not np.isfinite(slope).all():
+            return None
+        return as_pairs(slope) if self.paired else slope
 
     def prox(self, point: Array, step: Scale) -> Array:
         """Return the prox. An array of steps must be constant on each of ``groups``."""

@@ -1,10 +1,14 @@
 """The values that pass between the driver and a scheme."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 from splitpsf._checks import Array
 from splitpsf.engine.vectors import Scale, times
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,8 @@ class State:
     metrics
         For each term, a factor on its step for each entry, or 1. ASB keeps them here for a restart.
         They change the meaning of no other field, and a scheme may ignore them.
+    given
+        The duals that were given to ``at``, until the driver derives splits from them.
     """
 
     x: Array
@@ -40,6 +46,18 @@ class State:
     x_step: str = "none"
     memory: Any = field(default=None, repr=False)
     metrics: tuple[Scale, ...] = field(default=(), repr=False)
+    given: tuple[Any, ...] | None = field(default=None, repr=False)
+
+    def at(
+        self, x: Array, *, duals: Iterable[Array | None] | None = None, memory: Any = None
+    ) -> "State":
+        """Return the state of a scheme that has no splits. The driver derives them when it checks.
+
+        ``duals`` has an entry for each part. It may be None for a smooth part, whose dual is its
+        gradient, and for the one part whose prox acts on x, whose dual balances the others.
+        """
+        given = (None,) * len(self.steps) if duals is None else tuple(duals)
+        return replace(self, x=x, splits=(), bregman=(), memory=memory, metrics=(), given=given)
 
     @property
     def entry_steps(self) -> tuple[Scale, ...]:
@@ -53,7 +71,9 @@ class State:
 
     @property
     def duals(self) -> tuple[Array, ...]:
-        """For each term, the subgradient bᵢ/γᵢ of fᵢ at zᵢ."""
+        """For each term, the subgradient bᵢ/γᵢ of fᵢ at zᵢ, or what was given to ``at``."""
+        if self.given is not None:
+            return self.given
         return tuple(bregman / step for bregman, step in zip(self.bregman, self.steps))
 
 
@@ -85,7 +105,10 @@ class Result:
         ``"precision limit"`` if rounding leaves the optimum open.
     x_step
         ``"diagonal"``, ``"dct"``, ``"fft"``, ``"cholesky"``, ``"woodbury"``, ``"sparse"``,
-        ``"cg"``, ``"gmres"``, ``"linearised"`` or ``"custom"``.
+        ``"cg"``, ``"gmres"``, ``"linearised"``, ``"custom"``, or ``"none"`` for a scheme that
+        solves no linear system.
+    scheme
+        The name of the scheme that took the last step.
     state
         Pass it as ``start`` to go on, or to warm-start a similar problem. It can be pickled.
     """
@@ -98,3 +121,10 @@ class Result:
     x_step: str
     history: History = field(repr=False)
     state: State = field(repr=False)
+    scheme: str = "ASB"
+
+    def plot(self) -> "Figure":
+        """Draw the residuals against the iterations, and return the figure."""
+        from splitpsf.engine.plots import residuals_figure
+
+        return residuals_figure(self)

@@ -16,6 +16,7 @@ from splitpsf.functionals import Huber, Poisson, Prox, Smooth, norms, projection
 Pair = Callable[[Array, float], tuple[Array, Array]]
 
 ELEMENTWISE = (pyproximal.L1, norms.L2, pyproximal.Box, Huber, Poisson)
+_GROUPED = (norms.L21, norms.HuberL21)
 REAL_ONLY = (
     Poisson,
     projections.Simplex,
@@ -63,14 +64,14 @@ def takes_arrays(f: ProxOperator) -> bool:
     """Say whether the prox takes an array of steps."""
     if type(f) in (wrappers.Multiple, wrappers.Shifted, wrappers.Tilted):
         return takes_arrays(f.f)
-    return type(f) in (*ELEMENTWISE, norms.L21) or (type(f) is pyproximal.Quadratic and not f.Op)
+    return type(f) in (*ELEMENTWISE, *_GROUPED) or (type(f) is pyproximal.Quadratic and not f.Op)
 
 
 def known_groups(f: ProxOperator, size: int) -> Array | None:
     """Label the groups of entries over which a library functional is a sum."""
     if type(f) in (wrappers.Multiple, wrappers.Shifted, wrappers.Tilted, wrappers.Conjugate):
         return known_groups(f.f, size)
-    if type(f) is norms.L21:
+    if type(f) in _GROUPED:
         return np.tile(np.arange(size // f.ndim), f.ndim)
     if type(f) is pyproximal.VStack and hasattr(f, "nn"):
         labels, used = [], 0

@@ -17,6 +17,9 @@ class Huber(pyproximal.Huber):
     def __call__(self, x: Array) -> float:
         return super().__call__(np.abs(x))
 
+    def grad(self, x: Array) -> Array:
+        return x / np.maximum(np.abs(x), self.alpha)
+
     def prox(self, x: Array, tau: float) -> Array:
         positive("tau", tau)
         return x - tau * (x / np.maximum(np.abs(x), self.alpha + tau))

@@ -33,6 +33,10 @@ class L2(pyproximal.L2):
         flat = (each.ravel() if np.ndim(each) else each for each in operands[1:])
         return blockwise(_towards, x.ravel(), *flat).reshape(x.shape)
 
+    def grad(self, x: Array) -> Array:
+        slope = self._like(self.sigma, x) * (x if self.b is None else x - self._like(self.b, x))
+        return slope if self.q is None else slope + self.alpha * self._like(self.q, x)
+
     @staticmethod
     def _like(held: Array, x: Array) -> Array:
         if np.ndim(held) == 0:
@@ -66,6 +70,33 @@ class L21(pyproximal.L21):
         np.divide(-threshold, kept, out=kept)
         kept += 1
         return (x.reshape(self.ndim, -1) * kept).ravel()
+
+
+class HuberL21(L21):
+    """``Σ sigma h(‖group‖)``, where h(t) is ``t²/(2 knee)`` up to the knee, then ``t − knee/2``."""
+
+    def __init__(self, ndim: int, sigma: float, knee: float) -> None:
+        super().__init__(ndim, sigma)
+        self.knee, self.hasgrad = knee, True
+
+    def __call__(self, x: Array) -> float:
+        lengths = self._lengths(x)
+        inner = np.minimum(lengths, self.knee)
+        values = inner * (lengths - inner / 2) / self.knee
+        return float(np.sum(self._weights * values, dtype=np.float64))
+
+    def grad(self, x: Array) -> Array:
+        shares = self._weights / np.maximum(self._lengths(x), self.knee)
+        return (x.reshape(self.ndim, -1) * shares).reshape(x.shape)
+
+    def prox(self, x: Array, tau: float | Array) -> Array:
+        lengths = self._lengths(x)
+        pull = (np.ravel(tau)[: lengths.size] if np.ndim(tau) else tau) * self._weights
+        kept = np.maximum(lengths - pull, self.knee)
+        return (x.reshape(self.ndim, -1) * (kept / (kept + pull))).ravel()
+
+    def proxdual(self, x: Array, tau: float) -> Array:
+        return x - tau * self.prox(x / tau, 1 / tau)
 
 
 class SparseGroups(pyproximal.L21_plus_L1):

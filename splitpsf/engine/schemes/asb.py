@@ -15,8 +15,13 @@ from splitpsf.engine.vectors import times
 from splitpsf.engine.x_steps import Custom, Linearised, NormalSolver, XStep
 from splitpsf.errors import InputError
 
+
+class _IfConvex(float):
+    """A relaxation that the user did not choose, and that gives way to 1 if a term isn't convex."""
+
+
 # Nearly halves the iterations on convex terms, but makes others overshoot and cycle.
-_OVER_RELAXATION = 1.8
+_OVER_RELAXATION = _IfConvex(1.8)
 
 
 def _less(point: Array, split: Array) -> Array:
@@ -50,12 +55,12 @@ class ASB:
         flat x, with one weight for each term. By default the operators' structure decides.
     """
 
-    relaxation: float | None = None
+    relaxation: float = _OVER_RELAXATION
     anderson: bool = True
     x_step: NormalSolver | None = None
 
     def __post_init__(self) -> None:
-        if self.relaxation is not None and not 0 < self.relaxation < 2:
+        if not 0 < self.relaxation < 2:
             raise InputError(f"relaxation must lie between 0 and 2, not {self.relaxation}")
 
     @property
@@ -64,7 +69,8 @@ class ASB:
 
     def start(self, problem: Problem, state: State) -> State:
         x_step = self._choose(problem)
-        alpha = self.relaxation or (_OVER_RELAXATION if problem.convex else 1.0)
+        unsafe = isinstance(self.relaxation, _IfConvex) and not problem.convex
+        alpha = 1.0 if unsafe else float(self.relaxation)
         # Extrapolation would settle even on a fixed point that repels.
         extrapolate = self.anderson and problem.convex and x_step.name != "linearised"
         tune = StepTuner(problem, state, x_step)

@@ -1,0 +1,61 @@
+"""The terms whose prox acts on x itself, for schemes that solve no linear system."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from splitpsf._checks import Array
+from splitpsf.engine.part import Part
+from splitpsf.engine.problem import Problem
+from splitpsf.engine.vectors import Scale, times, varies
+
+
+class Direct:
+    """As many of some parts as have one prox together: g, in the schemes' equations.
+
+    That is one part on each unknown, or else a single part whose operator is orthogonal.
+
+    Attributes
+    ----------
+    parts
+        Those that were taken. The first candidates come first.
+    metric
+        The factor D² on the step of each entry of x that makes up for the scale of its column.
+    """
+
+    def __init__(self, problem: Problem, candidates: Iterable[Part]) -> None:
+        self.problem, self.parts = problem, []
+        for part in candidates:
+            if part.span is not None and all(part.span != other.span for other in self.parts):
+                self.parts.append(part)
+        self.metric: Scale = problem.columns**2
+        self.shares: dict[Part, Scale] = dict.fromkeys(self.parts, 1.0)
+        if varies(self.metric):
+            # A prox may tie the steps of its entries, and then x must follow.
+            for part in self.parts:
+                level = math.exp(np.mean(np.log(self.metric[part.span] / part.metric)))
+                self.metric[part.span] = self.shares[part] = level * part.metric
+
+    def take_orthogonal(self, part: Part) -> None:
+        """Take a part for which ``A Aᵀ = ν I``, if it is such and no other was taken."""
+        if not self.parts and part.tightness is not None:
+            self.parts, self.metric, self.shares = [part], 1.0, {part: part.tightness}
+
+    def gain(self, part: Part) -> float:
+        """Return ``‖E A D‖²`` for another part's rows E, as its ``metric`` has them."""
+        if not (varies(self.metric) or varies(part.metric)):
+            return part.norm**2
+        return part.scaled_norm(part.metric**-0.5, self.metric**0.5) ** 2
+
+    def prox(self, point: Array, step: float) -> Array:
+        """Return the prox of g with the step ``step · metric``. It may overwrite the point."""
+        for part, share in self.shares.items():
+            if part.span is None:
+                image = part.forward(point)
+                move = part.adjoint(part.prox(image, step * share) - image)
+                return point + times(move, 1 / share)
+            if part.size == point.size:
+                return part.prox(point, step * share)
+            point[part.span] = part.prox(point[part.span], step * share)
+        return point
