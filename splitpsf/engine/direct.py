@@ -25,7 +25,7 @@ class Direct:
     """
 
     def __init__(self, problem: Problem, candidates: Iterable[Part]) -> None:
-        self.problem, self.parts = problem, []
+        self.parts: list[Part] = []
         for part in candidates:
             if part.span is not None and all(part.span != other.span for other in self.parts):
                 self.parts.append(part)

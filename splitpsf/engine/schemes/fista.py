@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -90,7 +91,8 @@ class FISTA:
         slopes = slopes_at(y)
         if not all(math.isfinite(slope[0]) for slope in slopes):
             y, slopes, next_theta = here, slopes_at(here), 1.0
-        downhill = times(sum(p.adjoint(slope) for p, slope in zip(smooth, slopes)), -g.metric)
+        pulls = (part.adjoint(slope) for part, slope in zip(smooth, slopes))
+        downhill = times(reduce(np.add, pulls), -g.metric)
         rounding = _ROUNDINGS * float(np.finfo(y.x.dtype).eps) * norm(times(y.x, g.metric**-0.5))
         trial = tau * _GROWTH
         while True:

@@ -77,11 +77,11 @@ class _Gradients:
         self.lipschitz = sum(part.gain**2 / step for part, step in steps.items())
         self.last = state.x, self._gradient(state.x)
 
-    def _gradient(self, x: Array) -> Array | float:
+    def _gradient(self, x: Array) -> Array:
         slopes = [part.gradient(part.forward(x)) for part in self.parts]
         if any(math.isnan(slope[0]) for slope in slopes):
-            return math.nan
-        return sum(part.adjoint(slope) for part, slope in zip(self.parts, slopes))
+            return np.full_like(x, np.nan)
+        return sum((p.adjoint(slope) for p, slope in zip(self.parts, slopes)), np.zeros_like(x))
 
     def at(self, x: Array) -> tuple[Array, Array | float]:
         """Return x and the gradient. If the step to x was too long, go back along it first."""
