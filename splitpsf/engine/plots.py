@@ -1,9 +1,14 @@
 """Figures of a run and of a race. Importing this loads Matplotlib."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
 
+from splitpsf.engine.race import Race
 from splitpsf.engine.state import Result
+
+# Below this share of the finest accuracy, errors say more about the best run than about the others.
+_FLOOR = 0.1
 
 
 def residuals_figure(result: Result) -> Figure:
@@ -18,4 +23,25 @@ def residuals_figure(result: Result) -> Figure:
     plot.set(xlabel="iteration", ylabel="relative residual", title=title)
     plot.spines[["top", "right"]].set_visible(False)
     plot.legend(frameon=False)
+    return figure
+
+
+def race_figure(race: Race) -> Figure:
+    """Return a figure of each scheme's lowest error so far, against seconds and against products."""
+    figure, plots = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
+    floor = _FLOOR * min(race.accuracies)
+    counted = any(run.products.any() for run in race.runs.values())
+    second = ("products", "operator products") if counted else ("iterations", "iterations")
+    for plot, (key, label) in zip(plots, [("seconds", "seconds"), second]):
+        for name, run in race.runs.items():
+            errors = np.maximum(np.fmin.accumulate(race.errors(name)), floor)
+            end = 1 + np.count_nonzero(errors > floor)
+            failed = " (failed)" if run.status.startswith("failed") else ""
+            plot.plot(getattr(run, key)[:end], errors[:end], label=name + failed)
+        plot.set(xlabel=label, xscale="log", yscale="log")
+        plot.xaxis.set_minor_formatter("")
+        plot.grid(alpha=0.3)
+        plot.spines[["top", "right"]].set_visible(False)
+    plots[0].set(ylabel="objective's relative error", ylim=(floor, None))
+    figure.legend(handles=plots[0].get_lines(), loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -1,0 +1,1 @@
+"""The checks of ``splitpsf.testing``, one a file."""
