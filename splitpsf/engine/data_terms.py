@@ -24,7 +24,7 @@ def data_of(f: ProxOperator) -> Array:
         return f.counts
     plain = type(f) is pyproximal.L2 and f.Op is None and f.q is None
     data = f.b if plain else f.g if type(f) is pyproximal.L1 else None
-    if np.ndim(data) == 0:
+    if data is None or np.ndim(data) == 0:
         raise InputError(
             "the first term must be the data term: Poisson(counts), pyproximal.L2(b=data) or "
             f"pyproximal.L1(g=data), not this {type(f).__name__.strip('_')}"

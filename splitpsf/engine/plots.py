@@ -27,7 +27,7 @@ def residuals_figure(result: Result) -> Figure:
 
 
 def race_figure(race: Race) -> Figure:
-    """Return a figure of each scheme's lowest error so far, against seconds and against products."""
+    """Return a figure of each scheme's lowest error so far, against seconds and products."""
     figure, plots = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
     floor = _FLOOR * min(race.accuracies)
     counted = any(run.products.any() for run in race.runs.values())

@@ -89,8 +89,9 @@ def weight_by_discrepancy(
     below = next((i for i, each in enumerate(logs) if excess(each) <= 0), None)
     if not below:
         end, advice = (-1, "smaller") if below is None else (0, "larger")
+        share = 1 + excess(logs[end])
         raise InputError(
-            f"no weight meets the noise: at {ladder[end]:g} the misfit is {1 + excess(logs[end]):.3g} "
+            f"no weight meets the noise: at {ladder[end]:g} the misfit is {share:.3g} "
             f"times that of pure noise. Try {advice} weights, or check the noise and the model."
         )
     root = scipy.optimize.brentq(excess, logs[below], logs[below - 1], xtol=_PRECISION)
@@ -102,7 +103,7 @@ def weight_by_discrepancy(
 def weight_by_holdout(
     terms: Terms, weights: ArrayLike, *, share: float = 0.1, seed: int = 0, **options: Any
 ) -> Choice:
-    """Return the weight that best predicts data which the fit has not seen. It needs no noise level.
+    """Return the weight that best predicts data which the fit has not seen.
 
     Parameters
     ----------

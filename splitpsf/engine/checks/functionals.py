@@ -20,6 +20,8 @@ _SIZES, _STEPS = (1.0, 3.0, 0.3, 10.0, 0.03, 100.0), (1.0, 0.1, 10.0)
 _FACTORS, _SHARES, _ENTRIES = (0.5, 0.9, 1.1, 2.0), (-0.1, -0.01, 0.01, 0.1, 0.3, 0.6, 1.0), 6
 # An error counts from this share of the sizes involved: more than a careful inner solver leaves.
 _TOLERANCE = 1e-4
+# Indicators forgive up to 1e-4, so a rival must have this much room inside their set.
+_ROOM = 1e-3
 # A value may be off by this many times the unit roundoff.
 _ROUNDINGS = 1000
 # A gradient passes if differences confirm it at any of these distances, since some cross a kink.
@@ -161,7 +163,10 @@ class _Check:
             if self.allows(nudged) is False and self.allows(inner) and _length(inner - output):
                 self.fail(f"its prox returns a point outside its domain at tau={step:g}")
         if self.value(output) < math.inf:
-            inside = filter(self.allows, self.rivals(point, output, [*others, 0 * point, point]))
+            rivals = self.rivals(point, output, [*others, 0 * point, point])
+            room = _ROOM * evaluate(self.f, output.copy())[1] * max(1.0, _length(output))
+            outwards = room * (point - output) / (_length(point - output) or 1.0)
+            inside = (each for each in rivals if self.allows(each) and self.allows(each + outwards))
             self.unbeaten(point, step, output, itertools.chain(others, inside))
         return None
 

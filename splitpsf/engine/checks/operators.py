@@ -61,7 +61,7 @@ def check_operator(operator: Any, *, structure: Structure | None = None, seed: i
                 )
         x, y = draw(a.shape[1], complex_in), draw(a.shape[0], complex_out)
         image, back = forward(x), adjoint(y)
-        left, right = np.vdot(y, image).real, np.vdot(back, x).real
+        left, right = float(np.vdot(y, image).real), float(np.vdot(back, x).real)
         if not abs(left - right) <= within * (np.linalg.norm(image) + np.linalg.norm(back)):
             raise AssertionError(
                 f"{name}: its adjoint is wrong: for random x and y, <A x, y> is {left:.6g} but "
