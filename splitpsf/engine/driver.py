@@ -125,7 +125,7 @@ def solve(
     with nullcontext() if _is_dense(stated) else serial_blas(), progress_bar(progress) as show:
         split = getattr(scheme, "fully_split", False)
         problem = Problem(stated, tol=tol, guess=guess, fully_split=split, real=real)
-        scheme = choose_scheme(problem) if scheme is None else scheme
+        scheme = choose_scheme(problem, max_iterations) if scheme is None else scheme
         scales = initial_scales(problem)
         state = (
             _restart(problem, start) if isinstance(start, State) else _cold(problem, scales.steps)

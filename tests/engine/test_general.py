@@ -60,7 +60,7 @@ def test_a_sparse_matrix_stays_sparse_and_cost_decides(banded, x_step, monkeypat
     for kind in (scipy.sparse.csr_array, scipy.sparse.csc_array, scipy.sparse.coo_array):
         monkeypatch.setattr(kind, "toarray", lambda *_: pytest.fail("made dense"))
     data = rng(0).normal(size=size)
-    result = solve([Term(pp.L2(b=data), matrix), Term(pp.L2())], tol=1e-7)
+    result = solve([Term(pp.L2(b=data), matrix), Term(pp.L2())], tol=1e-7, scheme=ASB())
     assert result.x_step == x_step
     np.testing.assert_allclose(matrix.T @ (data - matrix @ result.x), result.x, atol=1e-4)
 

@@ -65,18 +65,22 @@ class FISTA:
             return f"FISTA needs a smooth term, and {names} is none. Use ASB()."
         return None
 
+    def outside(self, problem: Problem, state: State) -> str | None:
+        """Return why this scheme cannot start from a state, or None if it can."""
+        for part in problem.parts:
+            if part.smooth and math.isnan(part.gradient(part.forward(state.x))[0]):
+                return (
+                    f"{part.name} has no gradient at the first x. Pass a start inside its domain, "
+                    "or use ASB()."
+                )
+        return None
+
     def start(self, problem: Problem, state: State) -> State:
-        if obstacle := self.obstacle(problem):
+        if obstacle := self.obstacle(problem) or self.outside(problem, state):
             raise InputError(obstacle)
         g = _direct(problem)
         smooth = {part: step for part, step in zip(problem.parts, state.steps) if part.smooth}
         here = _Point(state.x, [part.forward(state.x) for part in smooth])
-        for part, image in zip(smooth, here.images):
-            if not np.isfinite(part.gradient(image)).all():
-                raise InputError(
-                    f"{part.name} has no gradient at the first x. Pass a start inside its domain, "
-                    "or use ASB()."
-                )
         tau = 1 / sum(part.gain**2 / step for part, step in smooth.items())
         return state.at(state.x, memory=(list(smooth), g, here, here, 1.0, tau))
 
