@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import scipy.sparse
+
 from splitpsf.engine.choice import choose_x_step
 from splitpsf.engine.completion import completed
 from splitpsf.engine.matrices import MOST_TO_PROBE
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 _STEPS_A_FACTOR, _STEPS_A_KRYLOV_RUN = 300, 1000
 # Whoever allows fewer iterations than this is best served by those that do the most.
 _AMPLE = 5 * _STEPS_A_KRYLOV_RUN
+# With more entries a row, finding out whether a sparse factor pays costs more than a cheap run.
+_LONG_ROW = 10
 
 
 def choose_scheme(problem: Problem, max_iterations: int = _AMPLE) -> "Scheme":
@@ -28,11 +32,20 @@ def choose_scheme(problem: Problem, max_iterations: int = _AMPLE) -> "Scheme":
     plain = problem.matched and not any(part.term.step for part in problem.parts)
     if in_a_basis or _is_small(problem) or max_iterations < _AMPLE:
         return ASB()
-    if not (plain and problem.convex) or (x_step := choose_x_step(problem)).name == "sparse":
+    if not (plain and problem.convex):
+        return ASB()
+    x_step = None if _has_long_sparse_rows(problem) else choose_x_step(problem)
+    factored = x_step is not None and x_step.is_direct
+    if x_step is not None and x_step.name == "sparse":
         return ASB()
     if FISTA().obstacle(problem) is None:
-        return _Relay(FISTA(), _STEPS_A_FACTOR if x_step.is_direct else _STEPS_A_KRYLOV_RUN)
-    return ASB() if x_step.is_direct else _Relay(PrimalDual(), _STEPS_A_KRYLOV_RUN)
+        return _Relay(FISTA(), _STEPS_A_FACTOR if factored else _STEPS_A_KRYLOV_RUN)
+    return ASB() if factored else _Relay(PrimalDual(), _STEPS_A_KRYLOV_RUN)
+
+
+def _has_long_sparse_rows(problem: Problem) -> bool:
+    held = (part.matrix for part in problem.parts if scipy.sparse.issparse(part.matrix))
+    return any(matrix.nnz > _LONG_ROW * matrix.shape[0] for matrix in held)
 
 
 def _is_small(problem: Problem) -> bool:
