@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
+from splitpsf.engine import weight_path
 from splitpsf.io import write_image
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
@@ -22,6 +23,16 @@ def fewer_kernels(paths):
     return reweighted.deviance < plain.deviance and (reweighted.x > 0).sum() < (plain.x > 0).sum()
 
 
+def near_the_best_weight(choices, terms_of, error, **_):
+    def best(name):
+        weights = choices[name].weight * np.geomspace(4, 0.25, 5)
+        return min(error(each.x) for each in weight_path(terms_of(name), weights, tol=1e-3))
+
+    return len(choices) == 6 and all(
+        error(c.result.x) <= 1.15 * best(n) for n, c in choices.items()
+    )
+
+
 # What each example is there to show.
 CLAIMS = {
     "poisson_tv": lambda result, truth, counts, **_: (
@@ -32,6 +43,8 @@ CLAIMS = {
     "new_scheme": lambda curves, **_: (
         curves["ASB"][-1] < curves["Chambolle-Pock, τ = 20"][-1] < 1e-3
     ),
+    "davis_yin": lambda race, **_: all(run.status == "converged" for run in race.runs.values()),
+    "choose_weights": near_the_best_weight,
     "undersampled_mri": lambda result, truth, zero_filled, **_: (
         result.x_step == "fft"
         and np.linalg.norm(result.x - truth) < 0.1 * np.linalg.norm(zero_filled - truth)

@@ -3,12 +3,15 @@
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from splitpsf.engine.race import Race
 from splitpsf.engine.state import Result
 
 # Below this share of the finest accuracy, errors say more about the best run than about the others.
 _FLOOR = 0.1
+# A logarithmic axis needs this range to have two labels.
+_WIDE = 100
 
 
 def residuals_figure(result: Result) -> Figure:
@@ -22,6 +25,7 @@ def residuals_figure(result: Result) -> Figure:
     title = f"{result.scheme}: {result.status} at iteration {result.iterations}"
     plot.set(xlabel="iteration", ylabel="relative residual", title=title)
     plot.spines[["top", "right"]].set_visible(False)
+    plot.xaxis.set_major_locator(MaxNLocator(integer=True))
     plot.legend(frameon=False)
     return figure
 
@@ -38,8 +42,10 @@ def race_figure(race: Race) -> Figure:
             end = 1 + np.count_nonzero(errors > floor)
             failed = " (failed)" if run.status.startswith("failed") else ""
             plot.plot(getattr(run, key)[:end], errors[:end], label=name + failed)
-        plot.set(xlabel=label, xscale="log", yscale="log")
-        plot.xaxis.set_minor_formatter("")
+        first, last = plot.dataLim.intervalx
+        wide = 0 < _WIDE * first < last
+        plot.set(xlabel=label, xscale="log" if wide else "linear", yscale="log")
+        plot.set_xlim(left=None if wide else 0)
         plot.grid(alpha=0.3)
         plot.spines[["top", "right"]].set_visible(False)
     plots[0].set(ylabel="objective's relative error", ylim=(floor, None))

@@ -10,7 +10,7 @@ from splitpsf.functionals.norms import HuberL21
 from splitpsf.regularisers._common import checked
 
 # When denoising, the best weight is about the noise, and slopes well under that are not edges.
-_SHARE = 0.1
+_SHARE = 0.25
 
 
 def huber_variation(
@@ -25,7 +25,7 @@ def huber_variation(
     """Return ``weight · Σ h(‖∇x‖)``, which keeps edges, and is smooth.
 
     h(t) is ``t²/(2 threshold)`` up to the threshold, and ``t − threshold/2`` beyond. The default,
-    a tenth of the weight, suits a plain least-squares fit. For another data term, set it to the
+    a quarter of the weight, suits a plain least-squares fit. For another data term, set it to the
     steepest slope that is no edge.
     """
     weight, gradient = checked(shape, weight, spacing, periodic)

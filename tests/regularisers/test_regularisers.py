@@ -49,7 +49,7 @@ def penalty(name, x, shape, spacing, periodic):
     if name == "smoothness":
         return sum(map(cp.sum_squares, slopes)) / 2
     if name == "huber_variation":
-        return cp.sum(cp.huber(lengths(slopes), 0.03)) / 0.06
+        return cp.sum(cp.huber(lengths(slopes), 0.075)) / 0.15
     if name == "hessian":
         return cp.sum(
             lengths([(d[i].T if i == j else d[i]) @ slopes[j] for i in axes for j in axes])
