@@ -14,7 +14,7 @@ truth += np.exp(-12 * ((y - 0.4) ** 2 + (x - 0.4) ** 2))
 truth += 0.6 * (np.abs(y - 0.55) < 0.15) * (np.abs(x + 0.5) < 0.25)
 blur = Convolution(truth.shape, np.outer([1, 2, 1], [1, 2, 1]) / 16, periodic=True)
 data = blur @ truth + np.random.default_rng(0).normal(0, 0.1, truth.shape)
-weights = np.geomspace(10, 0.003, 8)
+weights = np.geomspace(2, 0.01, 6)
 
 
 def terms_of(name):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +23,8 @@ Terms = Callable[[float], Iterable[Term]]
 
 # The discrepancy's root is found to this share of the weight, which no image shows.
 _PRECISION = 0.02
+# With fewer held-out data, chance moves the best weight by more than a factor of 2.
+_ENOUGH = 800
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,24 +115,31 @@ def weight_by_holdout(
     weights
         Three or more that span the answer, which is interpolated between them.
     share, seed
-        The part of the data to hold out, and the seed that draws it.
+        The part of the data to hold out, and the seed that draws it. A small problem is solved for
+        several such parts, which is cross-validation.
     options
         They go to ``solve``.
     """
     whole = _Walk(terms, options)
     ladder = np.unique(_listed(positive("weights", weights), least=3))
-    held = _held_out(weights_of(whole.terms(ladder[-1])[0].functional) > 0, share, seed)
+    seen = weights_of(whole.terms(ladder[-1])[0].functional) > 0
+    scores = np.sum([_scores(whole, ladder, held) for held in _folds(seen, share, seed)], axis=0)
+    weight = _lowest(ladder, scores)
+    return Choice(weight, whole.solve(weight), ladder, scores)
+
+
+def _scores(whole: "_Walk", weights: Array, held: Array) -> Array:
+    """Return the misfit to the held-out data of a fit to the others, for each weight."""
 
     def training(weight: float) -> list[Term]:
         fit, *others = whole.terms(weight)
         return [replace(fit, functional=restricted(fit.functional, ~held)), *others]
 
-    walk, scores = _Walk(training, options), np.empty(ladder.size)
-    for i in reversed(range(ladder.size)):
-        walk.solve(ladder[i])
-        scores[i] = walk.fitted(restricted(whole.terms(ladder[i])[0].functional, held))[1]
-    weight = _lowest(ladder, scores)
-    return Choice(weight, whole.solve(weight), ladder, scores)
+    walk, scores = _Walk(training, whole.given), np.empty(weights.size)
+    for i in reversed(range(weights.size)):
+        walk.solve(weights[i])
+        scores[i] = walk.fitted(restricted(whole.terms(weights[i])[0].functional, held))[1]
+    return scores
 
 
 class _Walk:
@@ -139,7 +148,7 @@ class _Walk:
     def __init__(self, terms: Terms, options: dict[str, Any]) -> None:
         if not callable(terms):
             raise InputError("terms must be a function that takes a weight and returns the terms")
-        self._terms, self.options = terms, dict(options)
+        self._terms, self.given, self.options = terms, options, dict(options)
         self.start, self.callback = (self.options.pop(key, None) for key in ("start", "callback"))
 
     def terms(self, weight: float) -> list[Term]:
@@ -173,13 +182,16 @@ def _listed(weights: Array, *, least: int) -> list[float]:
     return list(weights.tolist())
 
 
-def _held_out(seen: Array, share: float, seed: int) -> Array:
-    count = round(positive_number("share", share) * np.count_nonzero(seen))
-    if not 0 < count < np.count_nonzero(seen):
+def _folds(seen: Array, share: float, seed: int) -> Iterator[Array]:
+    """Yield masks of data to hold out, none of which overlap."""
+    places = np.random.default_rng(whole_number("seed", seed, 0)).permutation(np.flatnonzero(seen))
+    count = round(positive_number("share", share) * places.size)
+    if not 0 < count < places.size:
         raise InputError(f"share must hold out some data and leave some, which {share} does not")
-    random, held = np.random.default_rng(whole_number("seed", seed, 0)), np.zeros(seen.shape, bool)
-    held.flat[random.choice(np.flatnonzero(seen), count, replace=False)] = True
-    return held
+    for first in range(0, min(places.size, _ENOUGH), count):
+        held = np.zeros(seen.shape, bool)
+        held.flat[places[first : first + count]] = True
+        yield held
 
 
 def _lowest(weights: Array, scores: Array) -> float:
