@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pylops
 import pyproximal as pp
+import scipy.signal
 import scipy.sparse
 from scipy.special import expit
 
@@ -81,23 +82,25 @@ def effects(random, size):
     return random.normal(size=size) * (random.random(size) < 0.03)
 
 
-def lasso(rows=800, columns=2400, share=0.02, seed=0):
+def lasso(rows=800, columns=2400, correlation=0.9, seed=0):
+    """Neighbouring features are correlated, as those of a spectrum or a genome are."""
     random = np.random.default_rng(seed)
-    matrix = random.normal(size=(rows, columns))
+    white = random.normal(size=(rows, columns))
+    matrix = scipy.signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], white)
     data = matrix @ effects(random, columns) + random.normal(size=rows)
-    fit, penalty = pp.L2(b=data), pp.L1(share * np.abs(data @ matrix).max())
+    fit, penalty = pp.L2(b=data), pp.L1(0.01 * np.abs(data @ matrix).max())
     smooth = Smooth(lambda x: fit(matrix @ x), lambda x: (matrix @ x - data) @ matrix)
+    title = f"Lasso, dense {rows}×{columns}, correlation {correlation:g}"
     terms = [Term(fit, matrix), Term(penalty)]
-    return Case(
-        f"Lasso, dense {rows}×{columns}", terms, penalty, fit, pylops.MatrixMult(matrix), smooth
-    )
+    return Case(title, terms, penalty, fit, pylops.MatrixMult(matrix), smooth)
 
 
-def logistic(rows=20_000, columns=5000, seed=0):
-    random = np.random.default_rng(seed)
-    matrix = scipy.sparse.random_array(
-        (rows, columns), density=40 / columns, format="csr", rng=random, data_sampler=random.normal
-    )
+def logistic(rows=20_000, columns=5000, words=40, seed=0):
+    """Documents as bags of words, whose frequencies follow Zipf's law."""
+    random, frequency = np.random.default_rng(seed), 1 / np.arange(10, 10 + columns)
+    used = random.choice(columns, rows * words, p=frequency / frequency.sum())
+    places = np.repeat(np.arange(rows), words), used
+    matrix = scipy.sparse.csr_array((np.ones(used.size), places), (rows, columns))
     signs = np.where(random.random(rows) < expit(3 * matrix @ effects(random, columns)), 1, -1)
     loss = Smooth(lambda u: np.logaddexp(0, -signs * u).sum(), lambda u: -signs * expit(-signs * u))
     smooth = Smooth(lambda x: loss(matrix @ x), lambda x: matrix.T @ loss.grad(matrix @ x))

@@ -16,15 +16,16 @@ CASES = [
     problems.deblurring,
     problems.inpainting,
     problems.tomography,
-    problems.lasso,
     problems.logistic,
+    problems.lasso,
+    lambda: problems.lasso(correlation=0),
 ]
 # A run is stopped at this many times the time of the default.
 PATIENCE, REPEATS = 4, 3
 # The peer's steps, as multiples of 1/‖A‖ and of 1/‖A‖². The likeliest come first, since each run
 # cuts short the later ones.
-PRIMAL_STEPS = (10, 3, 30, 1, 100, 0.3, 0.1, 0.03, 0.01)
-GRADIENT_STEPS = (2, 4, 1, 1.3, 8, 16)
+PRIMAL_STEPS = (0.3, 100, 10, 1, 30, 3, 0.1, 300, 0.03, 0.01)
+GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64)
 
 
 def peers(case):
@@ -53,20 +54,20 @@ def peers(case):
 
 def ours(case, best, scheme, limit):
     """Return the shortest time to the target, which is infinite past the limit, or None."""
-    times = []
+    times, budget = [], {"max_seconds": limit}
     for _ in range(REPEATS):
-        race = engine.compare(case.terms, {"": scheme}, accuracies=[TARGET], max_seconds=limit)
-        run = race.runs[""]
+        run = engine.compare(case.terms, {"": scheme}, accuracies=[TARGET], **budget).runs[""]
         if run.status.startswith("failed"):
             return None
-        times.append(min(run.seconds[run.objectives <= best * (1 + TARGET)], default=math.inf))
-        if times[-1] > 2 * limit / PATIENCE:
+        if not (near := run.objectives <= best * (1 + TARGET)).any():
             break
-    return min(times)
+        times.append(run.seconds[near][0])
+        budget["max_iterations"] = int(run.iterations[near][0])
+    return min(times, default=math.inf)
 
 
 def rows(case):
-    best = solve(case.terms, tol=TARGET / 100).objective
+    best = solve(case.terms, tol=TARGET / 30).objective
     default = ours(case, best, None, limit=60)
     times = {n: ours(case, best, getattr(engine, n)(), PATIENCE * default) for n in SCHEMES}
     fastest = min(each for each in times.values() if each is not None)
@@ -92,6 +93,7 @@ def rows(case):
         )
 
     shipped = [ratio(each, fastest) for each in (default, *times.values())]
+    print(case.title, default, times, name, peer, flush=True)
     chosen = solve(case.terms, callback=lambda _: True).scheme
     return (
         [case.title, f"{fastest:.2f} s", f"{shipped[0]}: `{chosen}`", *shipped[1:]],

@@ -10,11 +10,11 @@ from splitpsf.engine.state import State
 from splitpsf.engine.steps import LARGEST_DRIFT
 from splitpsf.engine.vectors import Scale, norm, times
 
-# Tuned on the test catalogue: the ratio aimed at, the power that damps each change, its bound, and
-# the share of the others' travel with which each dual counts as moving.
-_AIM, _DAMPING, _LARGEST_FACTOR, _COUPLING = 1.0, 0.5, 10.0, 1e-2
+# Tuned on small imaging problems: the ratio aimed at, the power that damps each change, its bound,
+# and the share of the others' travel with which each dual counts as moving.
+_AIM, _DAMPING, _LARGEST_FACTOR, _COUPLING = 1.5, 0.6, 10.0, 1e-2
 # Updates are so many passes over the terms apart, or one in so many of those so far.
-_SHORTEST_GAP, _THINNING = 4, 5
+_SHORTEST_GAP, _THINNING = 4, 8
 # Travel under this many times the unit roundoff is rounding.
 _ROUNDINGS = 10
 

@@ -1,6 +1,5 @@
 """The terms whose prox acts on x itself, for schemes that solve no linear system."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +8,21 @@ from splitpsf._checks import Array
 from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.vectors import Scale, times, varies
+
+# Columns count as even if those between these percentiles lie within this factor. Of the others,
+# only those that stand out by the last factor then keep a scale.
+_BULK, _EVEN, _OUTLYING = (5, 95), 4.0, 10.0
+
+
+def _metric(columns: Scale) -> Scale:
+    """Return the squared scales. Slight ones only slow down the pixels that they single out."""
+    if not varies(columns):
+        return 1.0
+    low, high = np.percentile(columns, _BULK)
+    if high > _EVEN * low:
+        return columns**2
+    outlying = np.maximum(columns, 1 / columns) > _OUTLYING
+    return np.where(outlying, columns**2, 1.0) if outlying.any() else 1.0
 
 
 class Direct:
@@ -29,13 +43,13 @@ class Direct:
         for part in candidates:
             if part.span is not None and all(part.span != other.span for other in self.parts):
                 self.parts.append(part)
-        self.metric: Scale = problem.columns**2
+        self.metric: Scale = _metric(problem.columns)
         self.shares: dict[Part, Scale] = dict.fromkeys(self.parts, 1.0)
         if varies(self.metric):
             # A prox may tie the steps of its entries, and then x must follow.
             for part in self.parts:
-                level = math.exp(np.mean(np.log(self.metric[part.span] / part.metric)))
-                self.metric[part.span] = self.shares[part] = level * part.metric
+                share = part.rounded(part.tie(self.metric[part.span]))
+                self.metric[part.span] = self.shares[part] = share
 
     def take_orthogonal(self, part: Part) -> None:
         """Take a part for which ``A Aᵀ = ν I``, if it is such and no other was taken."""
