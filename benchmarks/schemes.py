@@ -25,7 +25,7 @@ PATIENCE, REPEATS = 4, 3
 # The peer's steps, as multiples of 1/‖A‖ and of 1/‖A‖². The likeliest come first, since each run
 # cuts short the later ones.
 PRIMAL_STEPS = (0.3, 100, 10, 1, 30, 3, 0.1, 300, 0.03, 0.01)
-GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64)
+GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64, 128, 256)
 
 
 def peers(case):
@@ -93,7 +93,6 @@ def rows(case):
         )
 
     shipped = [ratio(each, fastest) for each in (default, *times.values())]
-    print(case.title, default, times, name, peer, flush=True)
     chosen = solve(case.terms, callback=lambda _: True).scheme
     return (
         [case.title, f"{fastest:.2f} s", f"{shipped[0]}: `{chosen}`", *shipped[1:]],

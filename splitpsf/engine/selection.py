@@ -34,18 +34,14 @@ def choose_scheme(problem: Problem, max_iterations: int = _AMPLE) -> "Scheme":
         return ASB()
     if not (plain and problem.convex):
         return ASB()
-    x_step = None if _has_long_sparse_rows(problem) else choose_x_step(problem)
-    factored = x_step is not None and x_step.is_direct
-    if x_step is not None and x_step.name == "sparse":
+    held = [part.matrix for part in problem.parts if part.span is None]
+    sparse = [matrix for matrix in held if scipy.sparse.issparse(matrix)]
+    short_rows = all(matrix.nnz <= _LONG_ROW * matrix.shape[0] for matrix in sparse)
+    if sparse and short_rows and choose_x_step(problem).name == "sparse":
         return ASB()
     if FISTA().obstacle(problem) is None:
-        return _Relay(FISTA(), _STEPS_A_FACTOR if factored else _STEPS_A_KRYLOV_RUN)
-    return ASB() if factored else _Relay(PrimalDual(), _STEPS_A_KRYLOV_RUN)
-
-
-def _has_long_sparse_rows(problem: Problem) -> bool:
-    held = (part.matrix for part in problem.parts if scipy.sparse.issparse(part.matrix))
-    return any(matrix.nnz > _LONG_ROW * matrix.shape[0] for matrix in held)
+        return _Relay(FISTA())
+    return ASB() if not sparse and choose_x_step(problem).is_direct else _Relay(PrimalDual())
 
 
 def _is_small(problem: Problem) -> bool:
@@ -57,8 +53,8 @@ def _is_small(problem: Problem) -> bool:
 class _Relay:
     """Cheap steps for a while, and then ASB, which does not mind ill conditioning. For one run."""
 
-    def __init__(self, first: "Scheme", steps: int) -> None:
-        self.scheme, self.left = first, steps
+    def __init__(self, first: "Scheme") -> None:
+        self.scheme, self.count = first, 0
 
     @property
     def name(self) -> str:
@@ -67,12 +63,18 @@ class _Relay:
     def start(self, problem: Problem, state: State) -> State:
         # FISTA cannot start outside the domain of a smooth term.
         if isinstance(self.scheme, FISTA) and self.scheme.outside(problem, state):
-            self.scheme, self.left = ASB(), -1
+            self.scheme = ASB()
         return self.scheme.start(problem, state)
 
     def step(self, problem: Problem, state: State) -> State:
-        if self.left == 0:
+        if not isinstance(self.scheme, ASB) and self._is_spent(problem):
             self.scheme = ASB()
             state = self.scheme.start(problem, completed(problem, state))
-        self.left -= 1
+        self.count += 1
         return self.scheme.step(problem, state)
+
+    def _is_spent(self, problem: Problem) -> bool:
+        if self.count == _STEPS_A_FACTOR:
+            x_step = choose_x_step(problem)
+            return x_step.is_direct or x_step.name == "sparse"
+        return self.count >= _STEPS_A_KRYLOV_RUN
