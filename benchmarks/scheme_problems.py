@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from benchmarks.race import separable_blur
 from benchmarks.total_variation import balls
-from splitpsf import Poisson, Smooth, Term
+from splitpsf import Poisson, Prox, Smooth, Term
 from splitpsf.operators import Differences, GaussianBlur
 
 
@@ -76,6 +76,27 @@ def tomography(size=96, views=40, seed=0, subsets=1):
     case = with_variation(title, pp.L2(b=np.concatenate(data)), radon, (size, size), 100.0)
     case.terms[:1] = [Term(pp.L2(b=b), each) for b, each in zip(data, groups)]
     return case
+
+
+def mri(size=128, seed=0):
+    """The peer gets the data term's exact prox, which leaves it only the gradient to apply."""
+    random, shape = np.random.default_rng(seed), (size, size)
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(size)] * 2))
+    seen = np.flatnonzero(random.random(shape) < 0.1 + np.exp(-60 * frequency**2))
+    transform = pylops.signalprocessing.FFT2D(shape, norm="ortho", engine="scipy")
+    fourier = pylops.Restriction(size**2, seen, dtype=complex) @ transform
+    image = balls(shape) * np.exp(1j * np.linspace(0, 1, size))
+    data = fourier @ image.ravel() + random.normal(size=(seen.size, 2)) @ [1, 1j]
+    fit, norm, gradient = pp.L2(b=data), pp.L21(2, 0.5), Differences(shape, periodic=True)
+
+    def prox(x, tau):
+        spectrum = transform.matvec(x + 0j)
+        spectrum[seen] = (spectrum[seen] + tau * data) / (1 + tau)
+        return transform.rmatvec(spectrum)
+
+    direct = Prox(prox, value=lambda x: np.linalg.norm(fourier @ x - data) ** 2 / 2)
+    terms = [Term(fit, fourier), Term(norm, gradient)]
+    return Case(f"Undersampled MRI with TV, {size}×{size}", terms, direct, norm, gradient)
 
 
 def effects(random, size):

@@ -14,6 +14,7 @@ from splitpsf import engine, solve
 SCHEMES = ["ASB", "LinearisedASB", "FISTA", "PrimalDual", "StochasticPrimalDual"]
 CASES = [
     problems.deblurring,
+    problems.mri,
     problems.inpainting,
     problems.tomography,
     problems.logistic,
@@ -31,6 +32,7 @@ GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64, 128, 256)
 def peers(case):
     """Return PyProximal's solvers by name and step. The operator's norm is not on their clock."""
     a, zero = case.operator, np.zeros(case.operator.shape[1])
+    zero = zero.astype(case.direct.prox(zero, 1.0).dtype)
     norm = 1.01 * float(abs((a.H @ a).eigs(1, tol=1e-3)[0])) ** 0.5
 
     def run(solver, *arguments, **options):

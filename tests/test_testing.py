@@ -60,6 +60,9 @@ RIGHT = [
     2.0 * pp.Box(0),
     pp.EuclideanBall(DATA, 1.0),
     pp.Euclidean(),
+    pp.HalfSpace(DATA, 1.0),
+    pp.Simplex(6, 1.0),
+    pp.VStack([pp.L1(), pp.L2()], nn=[3, 4]),
     pp.HuberCircular(1.0),
     *(
         trusted(each, "")
@@ -92,6 +95,7 @@ def test_right_functionals_pass(functional):
         (pp.SCAD(1.0), "misses"),
         (WrongBall(0.9), "misses"),
         (WrongBall(1.1), "outside its domain"),
+        (WrongBall(np.inf), "outside its domain"),
         (Prox(lambda x, tau: x, value=lambda x: x @ x), "misses"),
         (Prox(lambda x, tau: x / 2), "not the prox of one function"),
         (Prox(lambda x, tau: np.sqrt(x)), "NaN"),

@@ -71,7 +71,8 @@ class _Check:
     def __init__(self, f: ProxOperator, random: np.random.Generator) -> None:
         self.f, self.random, self.name = f, random, type(f).__name__.strip("_")
         theirs = type(f).__module__.startswith("pyproximal")
-        self.has_gradient = _defines(f, "grad") and (f.hasgrad or not theirs)
+        whole = f.hasgrad and all(_defines(inner, "grad") for inner in nested(f))
+        self.has_gradient = whole if theirs else _defines(f, "grad")
         # The prox of a Smooth is a search along its gradient, and is right if that is.
         self.has_prox = (_defines(f, "prox") or _defines(f, "proxdual")) and not isinstance(
             f, Smooth
@@ -156,12 +157,8 @@ class _Check:
             return self.consistent(point, step, output)
         others = [self.prox(point + self.draw(size), step) for _ in _FACTORS]
         others += [self.prox(point, factor * step) for factor in _FACTORS]
-        inner = np.mean(others, axis=0)
         if self.allows(output) is False:
-            # Rounding may leave an output just outside, but not a point a little farther in.
-            nudged = output + _TOLERANCE * (inner - output)
-            if self.allows(nudged) is False and self.allows(inner) and _length(inner - output):
-                self.fail(f"its prox returns a point outside its domain at tau={step:g}")
+            self.nearly_inside(point, step, output)
         if self.value(output) < math.inf:
             rivals = self.rivals(point, output, [*others, 0 * point, point])
             room = _ROOM * evaluate(self.f, output.copy())[1] * max(1.0, _length(output))
@@ -169,6 +166,14 @@ class _Check:
             inside = (each for each in rivals if self.allows(each) and self.allows(each + outwards))
             self.unbeaten(point, step, output, itertools.chain(others, inside))
         return None
+
+    def nearly_inside(self, point: Array, step: float, output: Array) -> None:
+        """Rounding may leave an output just outside the domain, but no farther than that."""
+        inwards = output - point if _length(output - point) else -output
+        inwards = inwards * max(_length(output), _ROOM * _length(point)) / (_length(inwards) or 1.0)
+        near, *far = (self.allows(output + share * inwards) for share in (_ROOM, *_SHARES[-4:]))
+        if any(far) and not near:
+            self.fail(f"its prox returns a point outside its domain at tau={step:g}")
 
     def rivals(self, point: Array, output: Array, targets: list[Array]) -> Iterator[Array]:
         """Yield points on lines from the output: to each target, and along single entries."""
