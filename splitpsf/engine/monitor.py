@@ -1,83 +1,191 @@
-"""Measure how far a state is from optimal, in a way that no scheme and no step can fool."""
+"""Decide when a run has converged, in a way that no scheme, step or unit can fool."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from splitpsf._checks import Array
-from splitpsf.engine.part import norm
+from splitpsf.engine import optimality
+from splitpsf.engine.descent import Search
+from splitpsf.engine.envelope import Envelope
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.state import History, State
+from splitpsf.engine.steps import LARGEST_DRIFT, Scales
+from splitpsf.engine.vectors import EPS, Scale, norm, ratio, times
 from splitpsf.errors import SolverError
 
-# Sizes that vanish at the optimum are measured against this share of a size that does not.
-_FLOOR = 1e-3
-_RUNAWAY = 1e12
-
-
-def _ratio(error: float, scale: float) -> float:
-    return error / scale if error else 0.0
+# A check costs about an iteration, so checks come so far apart at first, and at most.
+_SHORTEST_GAP, _LONGEST_GAP = 10, 50
+# An x this many times its first size has run away.
+_RUNAWAY = 1e30
+# The way left to go is taken to be that travelled since the count of iterations was this many
+# times smaller. A verdict that must last, or a refutation, stands for as long.
+_LOOK_BACK = 1.5
+# Where the search for a fall cannot resolve every direction, the way left to go is also taken to
+# be at least this share of x's own variation.
+_UNSEEN = 1e-2
+# That search may take this many steps of conjugate gradients for each iteration so far.
+_PRODUCTS = 5
+# A run has stalled if its error has not halved since half its iterations, less these many.
+_GRACE = 100
+# Float32 gives way when its rounding is this share of the error, or so far above the tolerance
+# that it must in the end. In a stalled run the second share is enough.
+_NOISY, _SUSPECT = 0.1, 1e-3
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+# A fit this close is as exact as a sum of products in float64 can be.
+_EXACT = 1e-13
 
 
 class Monitor:
-    """Each dual yᵢ is a subgradient at zᵢ: x is optimal if ``Aᵢ x = zᵢ`` and ``Σ Aᵢᵀ yᵢ = 0``."""
+    """Applies the tests of ``optimality`` and ``descent``, each only once the cheaper ones pass.
+
+    Attributes
+    ----------
+    needs_double, unsettled
+        Whether rounding is what holds a run back, in float32 and in float64.
+    exact_fit
+        Whether the last check passed because x minimises every term.
+    """
 
     def __init__(
-        self, problem: Problem, data_size: float, certificate: Callable[[Array], float] | None
+        self,
+        problem: Problem,
+        scales: Scales,
+        certificate: Callable[[Any], float] | None,
+        gap: int | None,
     ) -> None:
-        self.problem, self.certificate = problem, certificate
-        self.x_size, self.dual_size = data_size, 0.0
+        self.gap = gap
+        self.problem, self.scales, self.certificate = problem, scales, certificate
         self.rows: list[tuple[int, float, float]] = []
         self.laggard = problem.parts[0].name
-        self._first_size = 0.0
+        self.needs_double = self.unsettled = self.exact_fit = False
+        self._first_size = self._noise = self._rounding = 0.0
+        self._trail: list[tuple[int, Array]] = []
+        self._best, self._refuted, self._fits_since = (math.inf, 0), (0.0, 0), math.inf
+        self._reach = math.inf
+        # A certificate has no use for it.
+        self._valued = None if certificate is None else False
 
     def is_due(self, iteration: int) -> bool:
-        """A check costs about an iteration, so checks are spaced out."""
-        return not self.rows or iteration - self.rows[-1][0] >= min(10 + iteration // 50, 50)
+        """Say whether to check after this iteration."""
+        gap = self.gap or min(_SHORTEST_GAP + iteration // _LONGEST_GAP, _LONGEST_GAP)
+        return not self.rows or iteration - self.rows[-1][0] >= gap
 
     def check(self, iteration: int, state: State) -> float:
         """Return the relative error that the tolerance bounds."""
+        size, tol = self.problem.size_of(state.x), self.problem.tol
+        self._first_size = self._first_size or max(self.scales.x_size, size)
+        stalled = iteration > 2 * self._best[1] + _GRACE
         try:
-            error = self._residual(iteration, state)
+            if not size <= _RUNAWAY * self._first_size:
+                raise OverflowError
+            error = self._error(iteration, state, stalled=stalled)
         except OverflowError:
             raise divergence(self.problem, state, iteration) from None
+        if error < self._best[0] / 2:
+            self._best = error, iteration
+        if self.problem.dtype == np.float32:
+            level = min(max(error, tol), tol / _NOISY**2)
+            self.needs_double = self._noise > (_SUSPECT if stalled else _NOISY) * level
+        else:
+            self.needs_double, self.unsettled = False, stalled and self._rounding > tol
+        return error
+
+    def _error(self, iteration: int, state: State, *, stalled: bool) -> float:
+        problem, tol = self.problem, self.problem.tol
+        pairs = list(map(Envelope, problem.parts, state.splits, state.duals, self._steps(state)))
+        found = self._residuals(iteration, state, pairs)
         if self.certificate is not None:
-            return float(self.certificate(self.problem.solution(state).reshape(self.problem.shape)))
-        return error if error > self.problem.tol else max(error, self._objective_error(state))
+            return float(self.certificate(problem.unknowns.unpack(problem.solution(state))))
+        if not self._trail or iteration >= _LOOK_BACK * self._trail[-1][0]:
+            self._trail = [*self._trail[-1:], (iteration, state.x)]
+        error = found.largest
+        if error <= tol or stalled:
+            error = max(error, self._doubt(iteration, state, pairs, found))
+        self.exact_fit = error > tol >= max(found.primal) and self._fits(iteration, state, pairs)
+        return tol if self.exact_fit else error
 
-    def _residual(self, iteration: int, state: State) -> float:
-        """Record both relative residuals, and return the larger."""
-        parts, duals = self.problem.parts, state.duals
-        size = norm(state.x)
-        self._first_size = self._first_size or max(self.x_size, size)
-        if not size <= _RUNAWAY * self._first_size:
-            raise OverflowError
-        primal = []
-        for part, split in zip(parts, state.splits):
-            image = part.forward(state.x)
-            scale = max(norm(image), norm(split), _FLOOR * part.norm * max(self.x_size, size))
-            primal.append(_ratio(norm(image - split), scale))
-        forces = [part.adjoint(dual) for part, dual in zip(parts, duals)]
-        bound = max(part.norm * norm(dual) for part, dual in zip(parts, duals))
-        self.dual_size = self.dual_size or bound
-        scale = max(*map(norm, forces), _FLOOR * bound, _FLOOR**2 * self.dual_size)
-        dual = _ratio(norm(sum(forces[1:], forces[0])), scale)
-        self.laggard = parts[int(np.argmax(primal))].name
-        self.rows.append((iteration, max(primal), dual))
-        return max(*primal, dual)
+    def _steps(self, state: State) -> list[Scale]:
+        """Return steps to probe with. Those of a scheme may be too short to show anything."""
+        steps: list[Scale] = []
+        for number, part in enumerate(self.problem.parts):
+            own, given = self.scales.steps[number], state.steps[number]
+            stretch = max(1.0, own / LARGEST_DRIFT / given)
+            if part.term.step or not part.convex:
+                # Such a prox has other fixed points for other steps.
+                steps.append(part.term.step or stretch * given)
+            elif state.metrics:
+                steps.append(stretch * given * state.metrics[number])
+            else:
+                steps.append(own * part.metric)
+        return steps
 
-    def _objective_error(self, state: State) -> float:
-        """Return the share of the objective that comes from x not quite matching the splits."""
-        x = self.problem.solution(state)
-        values = self.problem.values(x, state)
-        if math.isinf(total := sum(map(abs, (v for v in values if not math.isnan(v))))):
-            return math.inf
-        error = 0.0
-        for part, value, split, dual in zip(self.problem.parts, values, state.splits, state.duals):
-            if not math.isnan(value):
-                error += abs(value - part.value(split) - float(dual @ (part.forward(x) - split)))
-        return _ratio(error, max(total, _FLOOR**2 * self.x_size * self.dual_size))
+    def _residuals(
+        self, iteration: int, state: State, pairs: list[Envelope]
+    ) -> optimality.Residuals:
+        """Return the residuals and record them, in place of any of the same iteration."""
+        problem = self.problem
+        if self._valued is None:
+            valueless = (math.isnan(each.part.value(each.split)) for each in pairs)
+            self._valued = problem.convex and problem.matched and not any(valueless)
+        found = optimality.residuals(problem, self.scales, state.x, pairs, lenient=self._valued)
+        if self.rows and self.rows[-1][0] == iteration:
+            self.rows.pop()
+        self.rows.append((iteration, max(found.primal), found.dual))
+        self.laggard = problem.parts[int(np.argmax(found.primal))].name
+        if problem.dtype == np.float32:
+            blur = sum(each.part.pull_of(times(each.split, 1 / each.step)) for each in pairs)
+            self._noise = ratio(_SINGLE_EPS * blur, found.scale)
+        return found
+
+    def _doubt(
+        self, iteration: int, state: State, claims: list[Envelope], found: optimality.Residuals
+    ) -> float:
+        """Verify the scheme's claims, and return the share of the objective that is in doubt."""
+        problem, tol = self.problem, self.problem.tol
+        pairs = [each.verified() for each in claims]
+        if any(pair is not claim for pair, claim in zip(pairs, claims)):
+            found = self._residuals(iteration, state, pairs)
+        size = optimality.objective(problem, state, pairs)
+        self._noise = max(self._noise, ratio(_SINGLE_EPS * size.work, size.scale))
+        beyond = ratio(size.cancelled, self._reach * max(size.scale, size.work))
+        self._rounding = max(ratio(EPS * size.cancelled, size.scale), tol * beyond * (beyond > 1))
+        travel, force = state.x - self._trail[0][1], np.abs(found.force)
+        ahead = float(force @ np.abs(travel))
+        error = max(found.largest, self._rounding, ratio(size.mismatch + ahead, size.scale))
+        denoised = not self._valued and any(part.term.step for part in problem.parts)
+        if error > tol or denoised or not (problem.convex and problem.matched):
+            return error
+        if iteration < math.sqrt(_LOOK_BACK) * self._refuted[1]:
+            return self._refuted[0]
+        search = Search(problem, pairs, _PRODUCTS * iteration)
+        if search.reach < self._reach:
+            self._reach = search.reach
+            if size.cancelled > search.reach * max(size.scale, size.work):
+                return self._doubt(iteration, state, claims, found)
+        if not search.thorough:
+            variation = np.minimum(np.abs(state.x), np.abs(state.x - state.x.mean()))
+            ahead = max(ahead, _UNSEEN * float(force @ variation))
+            if (error := max(error, ratio(size.mismatch + ahead, size.scale))) > tol:
+                return error
+        hidden = max(search.fall(travel, tol * size.scale), search.rise(state.x))
+        if (error := max(error, ratio(size.mismatch + hidden, size.scale))) > tol:
+            self._refuted = error, iteration
+        return error
+
+    def _fits(self, iteration: int, state: State, pairs: list[Envelope]) -> bool:
+        """Say whether x minimises every term: to rounding, or to tol² for a good while.
+
+        The wait lets the other tests go first, if there is a small optimum left to find.
+        """
+        problem = self.problem
+        within = max(problem.tol**2, _EXACT, 4 * float(np.finfo(problem.result_dtype).eps))
+        x = problem.solution(state)
+        misfit = optimality.misfit_to_minimisers(problem, x, pairs, self._first_size, within)
+        self._fits_since = min(self._fits_since, iteration) if misfit <= within else math.inf
+        return misfit <= _EXACT or iteration >= _LOOK_BACK * self._fits_since + 2 * _SHORTEST_GAP
 
     @property
     def history(self) -> History:
@@ -94,7 +202,7 @@ def divergence(problem: Problem, state: State, iteration: int) -> SolverError:
                 "points apart, which no prox of a convex function does. Check it against a "
                 "brute-force minimisation."
             )
-    sizes: Array = np.nan_to_num([norm(dual) for dual in state.duals], nan=np.inf)
+    sizes: Array = np.nan_to_num([0 if y is None else norm(y) for y in state.duals], nan=np.inf)
     return SolverError(
         f"the iteration diverged (iteration {iteration}), pulled hardest by "
         f"{problem.parts[int(np.argmax(sizes))].name}. Either the objective has no lower bound, "
