@@ -1,0 +1,75 @@
+import json
+
+import numpy as np
+import pytest
+
+from splitpsf.errors import InputError
+from splitpsf.io import read_psf, read_stack, write_psf
+from splitpsf.optics import Grid, VaryingMixture, expected_counts
+from splitpsf.problems import psf_blur
+
+VOXEL = 0.1, 0.1, 0.1
+SIZE = "--voxel-size", *VOXEL
+# Narrow at the left of the field, and wide at its right.
+PSF = VaryingMixture([[[1, 0], [0, 1]]] * 2, np.zeros((2, 3)), [[0.1] * 3, [0.2] * 3], (4, 8))
+
+
+@pytest.fixture
+def varying(tmp_path):
+    write_psf(tmp_path / "psf.json", PSF)
+    return tmp_path / "psf.json"
+
+
+def test_render_gives_the_psf_of_a_place(run, varying, tmp_path):
+    out, grid = tmp_path / "psf.tif", Grid((15, 15, 15), VOXEL)
+    flags = "render", varying, "-o", out, *SIZE, "--shape", *grid.shape, "--overwrite"
+    narrow, wide = (
+        np.exp(-sum(x**2 for x in np.ix_(*grid.axes(grid.center))) / (2 * s**2)) / s**3
+        for s in (0.1, 0.2)
+    )
+    for place, share in (((), 0.5), (("--at", 1, 2), 0.25), (("--at", 4, 8), 1)):
+        assert run(*flags, *place).status == 0
+        truth = (1 - share) * narrow + share * wide
+        np.testing.assert_allclose(read_stack(out).data, truth / truth.sum(), atol=1e-7)
+    assert "outside" in run(*flags, "--at", 5, 2).err
+
+
+def test_an_image_of_another_size_needs_its_origin(run, varying, tmp_path):
+    flags = "simulate", "--psf", varying, *SIZE, "--photons", 1e6, "--overwrite"
+    out, crop, peaks = tmp_path / "beads.tif", ("--shape", 15, 20, 20), []
+    assert run(*flags, "-o", out).status == 0 and read_stack(out).data.shape[1:] == (40, 80)
+    for origin, word in (((), "--field-origin"), (("--field-origin", 0, 7), "leaves")):
+        refused = run(*flags, "-o", out, *crop, *origin)
+        assert (refused.status, word in refused.err) == (2, True)
+    for x in (0, 6):
+        assert run(*flags, "-o", out, *crop, "--field-origin", 1, x).status == 0
+        peaks.append(read_stack(out).data.max())
+    assert peaks[0] > 3 * peaks[1]
+
+
+def test_the_blur_and_the_virtual_microscope_agree():
+    grid, psf = Grid((9, 20, 30), VOXEL), PSF.seen_from((1, 4))
+    sources, voxels = np.zeros(grid.shape), np.array([(4, 3, 2), (5, 15, 22)])
+    sources[*voxels.T] = 1000
+    direct = sum(psf.at(at[1:]).render(grid, at) for at in voxels * 0.1)
+    np.testing.assert_allclose(expected_counts(psf, grid, voxels * 0.1, 1000), direct, atol=1e-7)
+    np.testing.assert_allclose(psf_blur(psf, grid) @ sources, direct, atol=1e-7)
+    with pytest.raises(InputError, match="periodic"):
+        psf_blur(psf, grid, periodic=True)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"weights": [[1, 0]]},
+        {"weights": [[[0, 0]]]},
+        {"weights": [[[2, -1]]]},
+        {"extent": [4]},
+        {"sigmas": []},
+    ],
+)
+def test_a_damaged_field_is_refused(varying, damage):
+    document = json.loads(varying.read_text())
+    varying.write_text(json.dumps(document | {"field": document["field"] | damage}))
+    with pytest.raises(InputError, match="damaged"):
+        read_psf(varying)
