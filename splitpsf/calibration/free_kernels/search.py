@@ -31,6 +31,7 @@ _BARE, _FEW, _SMALL = 10, 12, 40
 _START, _REGISTER = 8 / 3, 3  # The beads are refitted at 8 kernels, and each time these triple.
 # Kernels are judged a batch at a time, and before they have settled.
 _PRICE_SHARE = 0.85
+_REJECTING = 8.0  # In deviance: four standard errors of one parameter.
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
 EMPHASIS = 10.0
 _ENLARGED, _STRONG_EMPHASIS = 260, 40.0  # For a model that fails its check: thrice the time.
@@ -61,6 +62,7 @@ class Search:
         self.frontier: dict[int, tuple[GaussianMixture, float]] = {}
         self.emphasis = float(np.clip(0.7 * (budget - _BARE), 0, EMPHASIS))
         self.alone = len(beads if field is None else field.sources) == 1
+        self.first_level = beads[0].background
         self._restate(self._current(), core)
         # Three kernels say too little of a neighbour's light.
         self._register(relight=False)
@@ -126,12 +128,27 @@ class Search:
         """Return the fit, with each mixture on the way and its deviance."""
         if self.field is not None and not self.alone:
             self._register()
+        elif self.field is not None and self.fit_background:
+            self._try_first_level()
         self._record()
         fit = self._current() if self.field is not None else self._registered(self._current())
         # Pooling beads changes the deviance by a constant only.
         shift = fit.deviance - self.frontier[len(self.kernels)][1]
         passed = (self.frontier[size] for size in sorted(self.frontier) if size <= self.budget)
         return replace(fit, frontier=tuple((psf, deviance + shift) for psf, deviance in passed))
+
+    def _try_first_level(self) -> None:
+        """Give a lone bead the level that the haze's fit found, unless the data reject it.
+
+        Halo that is too faint to pay for a kernel would otherwise count as background.
+        """
+        held = copy.copy(self.fit)
+        held.lowest_level = None
+        start = Kernels(self.kernels.rows, self.first_level - self.pooled[0].background)
+        if start.level < self.kernels.level and start.level > -self.fit.views[0].background.min():
+            kernels, deviance = held.improve(start, _STEPS, 0.5 * self.dispersion)
+            rise = deviance - self.fit.deviance(self.fit.means(self.kernels))
+            self.kernels = kernels if rise < _REJECTING * self.dispersion else self.kernels
 
     def enlarge(self) -> None:
         """Give a model that is short of kernels more of them, and most to its bright parts."""
