@@ -1,137 +1,171 @@
-"""Find light that looks like an emitter, and bound what could be another emitter's side lobe."""
+"""Find light that looks like an emitter."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
-from splitpsf._checks import Array, Shape
+from splitpsf._checks import Array
+from splitpsf._compiled import TIGHT, compiled
+from splitpsf.localisation.fit import Frames
 from splitpsf.localisation.spot import Spot
 
 _SURROUND = 3.0  # In widths of the core: light that varies more slowly is background.
-# An envelope of an aberrated PSF's rings, as shares of its peak: its scale and its top, and the
-# radius that its cone gains for each half width of defocus.
-_STRAY_SCALE, _STRAY_MOST, _CONE = 0.5, 0.15, 6
-_UNNOTICED_DEFOCUS = 0.7  # In half widths, where there is no z axis. It brightens the rings.
-_CLUTTER_RING, _TROUGH_DISC = (2, 4.5), (0, 3.5)  # Half widths: past the core, and with it.
-_DEEPEST_NOISE = 2.5  # Standard deviations: the lowest of the hundred or so voxels of such a disc.
+_FEW_VOXELS = 1 << 21  # SciPy filters these sooner than the compiled code is loaded.
+_CACHED_VOXELS = 1 << 15  # Frames are filtered a few at a time, to stay in the processor's cache.
 
 
 class SpotFilter:
-    """A filter matched to the PSF's core, and blind to a background of up to cubic shape."""
+    """A filter matched to the PSF's core, and blind to a background of up to cubic shape.
 
-    def __init__(self, spot: Spot, valid: Array) -> None:
-        self.spot, self.valid = spot, valid.astype(np.float32)
-        self._core = [_bell(sigma) for sigma in spot.sigma]
-        self._surround = [_bell(sigma) for sigma in _SURROUND * spot.sigma * spot.across]
-        self._cover = np.maximum(_correlate(self.valid, self._surround), 1e-6)
-        self._first = np.maximum(_correlate(self.valid, self._core), 1e-6)
-        self._second = np.maximum(_correlate(self.valid, [k**2 for k in self._core]), 1e-6)
-        self._response, self._noise = self._losses()
+    It weighs each voxel by the share of its noise that is not excess read noise.
+    """
+
+    def __init__(
+        self, spot: Spot, frames: Frames, read_variance: Array | None, brief: bool
+    ) -> None:
+        self.frames, self._brief = frames, brief
+        self._core = [bell(sigma) for sigma in spot.sigma]
+        self._squares = [kernel**2 for kernel in self._core]
+        self._surround = [bell(sigma) for sigma in _SURROUND * spot.sigma * spot.across]
+        self._response, self._variance = self._losses()
+        # Frames with the same mask and about the same light share their weights.
+        levels = np.zeros(len(frames.valid)) if read_variance is None else _rough_levels(frames)
+        same = (frames.valid[1:] == frames.valid[:-1]).all(axis=(1, 2, 3))
+        changes = np.r_[True, ~same | (levels[1:] != levels[:-1])]
+        self._kind, weights = np.cumsum(changes) - 1, frames.valid[changes]
+        if read_variance is not None:
+            level = levels[changes].astype(np.float32).reshape(-1, 1, 1, 1)
+            weights /= 1 + np.maximum(read_variance - np.median(read_variance), 0) / level
+        self._weights = weights
+        self._cover = 1 / np.maximum(blur(weights, self._surround, brief), 1e-6)
+        self._first = np.maximum(blur(weights, self._core, brief), 1e-6)
+        self._second = np.maximum(blur(weights, self._squares, brief), 1e-6)
+        # Where the mask hides most of a spot, the little that is left must not be scaled up.
+        least = 0.1 * self._second.max(axis=(1, 2, 3), keepdims=True)
+        self._scale = 1 / (self._response * np.maximum(self._second, least))
+        self.height, self.noise = np.zeros((2, *frames.counts.shape), np.float32)
 
     def _losses(self) -> tuple[float, float]:
         """Return the shares of an emitter's response and of the variance that the filter keeps."""
+        shares = np.ones(5)
+        for core, surround in zip(self._core, self._surround):
+            spectrum = np.abs(np.fft.fft(core, 8 * len(surround) + 4 * len(core))) ** 2
+            passed = np.abs(np.fft.fft(surround / surround.sum(), len(spectrum)))
+            shares *= passed ** np.arange(5)[:, None] @ spectrum / spectrum.sum()
+        response, variance = shares[:3] @ [1, -2, 1], shares @ [1, -4, 6, -4, 1]
+        return max(float(response), 1e-6), max(float(variance), 1e-6)
 
-        def overlap(blurs: int) -> float:
-            share = 1.0
-            for core, surround in zip(self._core, self._surround):
-                spectrum = np.abs(np.fft.fft(core, 8 * len(surround) + 4 * len(core))) ** 2
-                passed = np.abs(np.fft.fft(surround / surround.sum(), len(spectrum))) ** blurs
-                share *= spectrum @ passed / spectrum.sum()
-            return share
+    def update(self, chosen: Array, threshold: float) -> Array:
+        """Set the `height` of the spots that these frames' light leaves over, and its `noise`.
 
-        shares = np.array([overlap(blurs) for blurs in range(5)])
-        return max(shares[:3] @ [1, -2, 1], 1e-6), max(shares @ [1, -4, 6, -4, 1], 1e-6)
-
-    def _smooth(self, image: Array) -> Array:
-        return _correlate(image * self.valid, self._surround) / self._cover
-
-    def __call__(self, counts: Array, model: Array) -> tuple[Array, Array, Array]:
-        """Return the height of the spot that a model leaves at each voxel, its noise and score.
-
-        The score is in standard deviations, allowing for the long tail of small Poisson counts.
+        Return the frame and voxel of each summit that stands so many standard deviations high.
         """
-        residual = (counts - model).astype(np.float32)
-        level = self._smooth(residual)
-        mean = np.maximum(model + level, np.maximum(0.5 * model, 1e-3)).astype(np.float32)
+        voxels = self.height[0].size
+        size, found = max(1, _CACHED_VOXELS // voxels), []
+        for first in range(0, len(chosen), size):
+            part = chosen[first : first + size]
+            self.height[part], self.noise[part] = height, noise = self._filter(part)
+            high = np.flatnonzero(height > threshold * noise)
+            found.append(part[high // voxels] * voxels + high % voxels)
+        spots = np.column_stack(np.unravel_index(np.concatenate(found), self.height.shape))
+        for axis in np.flatnonzero(np.array(self.height.shape[1:]) > 1)[::-1]:
+            spots = self._highest(spots, np.eye(3, dtype=int)[axis] * [[-1], [1]])
+        steps = np.argwhere(np.ones(np.minimum(self.height.shape[1:], 2) * 2 - 1))
+        spots = self._highest(spots, steps - steps[-1] // 2)
+        return spots[self._score(spots) > threshold]
+
+    def _highest(self, spots: Array, steps: Array) -> Array:
+        return spots[
+            self.height[*spots.T] >= self.height.take(around(self.height, spots, steps)).max(axis=1)
+        ]
+
+    def _filter(self, part: Array) -> tuple[Array, Array]:
+        kinds = self._kind[part]
+        kind = slice(kinds[0], kinds[0] + 1) if kinds[0] == kinds[-1] else kinds
+        weights, cover, scale = self._weights[kind], self._cover[kind], self._scale[kind]
+        model = self.frames.light[part]
+        residual = self.frames.counts[part] - model
+        level = blur(residual * weights, self._surround, self._brief) * cover
         residual -= level
-        residual -= self._smooth(residual)
-        response = _correlate(residual * self.valid, self._core)
-        variance = _correlate(mean * self.valid, [k**2 for k in self._core])
-        deviation = np.sqrt(self._noise * np.maximum(variance, 1e-9))
-        score = response / deviation
-        high = np.nonzero(score > 1)
-        expected = variance[high].astype(float) * (self._first[high] / self._second[high]) ** 2
-        expected = np.maximum(expected, 1e-9)
-        excess = score[high] * np.sqrt(expected)
+        residual -= blur(residual * weights, self._surround, self._brief) * cover
+        mean = np.maximum(model + level, np.abs(0.5 * model) + 1e-3) * weights * weights
+        variance = blur(mean, self._squares, self._brief) * self._variance + 1e-9
+        return blur(residual * weights, self._core, self._brief) * scale, np.sqrt(variance) * scale
+
+    def _score(self, spots: Array) -> Array:
+        """Return heights in standard deviations, allowing for the long tail of small counts."""
+        at, kind = tuple(spots.T), (self._kind[spots[:, 0]], *spots.T[1:])
+        noise = self.noise[at].astype(float)
+        deviation = noise / self._scale[kind] * self._first[kind] / self._second[kind]
+        expected = np.maximum(deviation**2 / self._variance, 1e-9)
+        excess = self.height[at] / noise * np.sqrt(expected)
         gain = (expected + excess) * np.log1p(excess / expected) - excess
-        score[high] = np.sqrt(2 * np.maximum(gain, 0))
-        # Where the mask hides most of a spot, the little that is left must not be scaled up.
-        unit = self._response * np.maximum(self._second, 0.1 * self._second.max())
-        return response / unit, deviation / unit, score
+        return np.sqrt(2 * np.maximum(gain, 0))
 
 
-def _bell(sigma: float) -> Array:
+def _rough_levels(frames: Frames) -> Array:
+    """Return each frame's mean count, to the next power of 2."""
+    return 2 ** np.ceil(np.log2(np.maximum(frames.counts.mean(axis=(1, 2, 3)), 1)))
+
+
+def around(images: Array, spots: Array, steps: Array) -> Array:
+    """Return the flat index of the voxel at each step from each spot, or of the nearest inside."""
+    shape, reach = np.array(images.shape[1:]), np.abs(steps).max(axis=0, initial=0)
+    strides = np.array([shape.prod(), shape[1:].prod(), shape[2], 1])
+    index = (spots @ strides)[:, None] + steps @ strides[1:]
+    edge = ((spots[:, 1:] < reach) | (spots[:, 1:] >= shape - reach)).any(axis=1)
+    near = spots[edge].T[..., None]
+    index[edge] = strides[0] * near[0] + sum(
+        np.clip(near[1 + axis] + steps[:, axis], 0, shape[axis] - 1) * strides[1 + axis]
+        for axis in range(3)
+    )
+    return index
+
+
+def bell(sigma: float) -> Array:
     reach = int(np.ceil(3 * sigma))
-    return np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
+    return np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2).astype(np.float32)
 
 
-def _correlate(image: Array, kernels: list[Array]) -> Array:
-    for axis, kernel in enumerate(kernels):
-        if len(kernel) > 1:
-            image = ndimage.correlate1d(image, kernel, axis, mode="constant")
-    return image
+def blur(images: Array, kernels: list[Array], brief: bool) -> Array:
+    """Correlate frames in single precision with a symmetric kernel on each of their three axes."""
+    for axis, kernel in enumerate(kernels, 1):
+        if len(kernel) == 1:
+            continue
+        if brief and images.size <= _FEW_VOXELS:
+            images = ndimage.correlate1d(images, kernel, axis, mode="constant")
+            continue
+        inner, half = (
+            math.prod(images.shape[axis + 1 :]),
+            np.append(kernel[len(kernel) // 2 :], np.zeros(3, np.float32)),
+        )
+        lines, images = (
+            images.reshape(-1, images.shape[axis] * inner),
+            np.empty(images.shape, np.float32),
+        )
+        line = np.zeros(lines.shape[1] + 2 * len(half) * inner, np.float32)
+        _correlate(lines, half, inner, line, images.reshape(lines.shape))
+    return images
 
 
-def summits(image: Array, allowed: Array) -> Array:
-    """Return the indices, one row each, of the allowed voxels that no neighbour exceeds."""
-    return np.argwhere(allowed & (image >= ndimage.maximum_filter(image, 3, mode="nearest")))
-
-
-def stray_light(spot: Spot, tops: Array, heights: Array, points: Array, own: Array) -> Array:
-    """Return how high a false spot at each point could be, from emitters brighter than it.
-
-    No model is trusted to hold every ring. Whatever the model, diffraction bounds them: they fall
-    as the square of the distance inside the cone of light, and as its cube outside.
-    """
-    total = np.zeros(len(points))
-    if not len(points) or not len(tops):
-        return total
-    sources, targets = tops / spot.half_width, points / spot.half_width
-    tree = KDTree(targets)
-    defocus = 0.0 if (~spot.lateral & ~spot.flat).any() else _UNNOTICED_DEFOCUS
-    radii = 4 + 3 * np.sqrt(heights / max(own.min(), 1e-6 * heights.max()))
-    for source, height, radius in zip(sources, heights, radii):
-        near = np.array(tree.query_ball_point(source, radius), int)
-        near = near[own[near] < height]
-        offsets = targets[near] - source
-        across = np.linalg.norm(offsets[:, spot.lateral], axis=1)
-        along = np.abs(offsets[:, ~spot.lateral]).sum(axis=1)
-        cone = 1 + _CONE * np.maximum(along, defocus)
-        share = _STRAY_SCALE / (1 + along**2 + across**3 / cone)
-        total[near] += (height * np.minimum(share, _STRAY_MOST)) ** 2
-    return np.sqrt(total)
-
-
-def _rings(spot: Spot, shape: Shape, voxels: Array, inner: float, outer: float) -> Iterator[tuple]:
-    """Yield the indices of a lateral ring around each voxel. Its radii are in half widths."""
-    scale = np.where(spot.across, spot.half_width / spot.size, np.inf)
-    reach = np.where(spot.across, np.ceil(outer * scale), 0).astype(int)
-    shifts = np.argwhere(np.ones(2 * reach + 1)) - reach
-    distance = np.linalg.norm(shifts / scale, axis=1)
-    shifts = shifts[(distance >= inner) & (distance <= outer)]
-    for voxel in voxels:
-        yield tuple(np.clip(voxel + shifts, 0, np.array(shape) - 1).T)
-
-
-def clutter(spot: Spot, height: Array, noise: Array, voxels: Array) -> Array:
-    """Return the typical height, beyond noise, of what is unexplained around each voxel."""
-    rings = _rings(spot, height.shape, voxels, *_CLUTTER_RING)
-    return np.array([np.median(np.abs(height[ring]) - noise[ring]) for ring in rings])
-
-
-def troughs(spot: Spot, height: Array, noise: Array, voxels: Array) -> Array:
-    """Return the depth, beyond noise, of the deepest hollow beside each voxel."""
-    rings = _rings(spot, height.shape, voxels, *_TROUGH_DISC)
-    return np.array([-np.min(height[ring] + _DEEPEST_NOISE * noise[ring]) for ring in rings])
+@compiled(**TIGHT)
+def _correlate(lines: Array, half: Array, stride: int, line: Array, out: Array) -> None:
+    """Filter each row, whose neighbours lie ``stride`` apart. ``line`` holds a row amid zeros."""
+    u, length, middle = np.uint64, lines.shape[1], len(half) * stride
+    for row in range(len(lines)):
+        source, target = lines[row], out[row]
+        for i in range(length):
+            line[u(middle + i)] = source[i]
+            target[i] = half[0] * source[i]
+        # Four pairs of taps a pass spare most of the loads and stores of the sum.
+        for k in range(1, len(half) - 3, 4):
+            a, b, c, d = half[k], half[k + 1], half[k + 2], half[k + 3]
+            for i in range(length):
+                left, right = middle + i - k * stride, middle + i + k * stride
+                target[i] += (
+                    a * (line[u(left)] + line[u(right)])
+                    + b * (line[u(left - stride)] + line[u(right + stride)])
+                    + c * (line[u(left - 2 * stride)] + line[u(right + 2 * stride)])
+                    + d * (line[u(left - 3 * stride)] + line[u(right + 3 * stride)])
+                )

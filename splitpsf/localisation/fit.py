@@ -1,243 +1,353 @@
-"""Poisson maximum likelihood for emitters in a batch of equal windows.
+"""Fit groups of emitters in their windows, one after another, by Poisson maximum likelihood.
 
-    mean = known light + Σ level × background shape + Σ photons × voxel volume × psf(x − position)
-
-A window's parameters form one row: photons and position for each emitter, then the levels.
+An emitter is four numbers: its height, and its position in voxels (see `Spot`).
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from splitpsf._checks import Array, Shape
-from splitpsf.localisation.spot import Spot
+from splitpsf._checks import Array
+from splitpsf._compiled import TIGHT, compiled, helper
+from splitpsf.localisation.scoring import (
+    HIGH,
+    LAST_STEP,
+    LONGEST,
+    LOW,
+    POINT,
+    RIDGE,
+    State,
+    descend,
+    invert,
+    state_for,
+)
+from splitpsf.localisation.spline import Table, Triple, sample, scratch_for
+from splitpsf.localisation.window import (
+    BLOCK,
+    COUNTS,
+    KNOWN,
+    LEAST,
+    VALID,
+    Window,
+    add,
+    background_shapes,
+    cut,
+    deviance,
+    even_level,
+    padded,
+    render,
+)
 from splitpsf.solvers.cma_search import cma_minimum
-from splitpsf.solvers.dense_fits import LAST_STEP, DenseFits, Estimates, Limits, standard_errors
 
-LEAST = 1e-6  # Photons: keeps every mean positive.
-_CHUNK_VALUES = 1 << 17  # A few windows at a time stay in the cache.
-# Defocus is tried on a deviance this many deviations high, and must leave at most this share.
-_POOR_FIT, _LEFT_BY_DEFOCUS = 3, 0.3
+if TYPE_CHECKING:
+    from splitpsf.localisation.spot import Spot
+
+#: Backgrounds: all in the known light, one level, or curved wherever one level does not do.
+GIVEN, EVEN, SMOOTH = range(3)
+STEPS = 60  # A guard against cycles: fits settle in a tenth of it.
+FEW_EMITTERS = 32  # Python fits these sooner than the compiled code is loaded.
+_UNEVEN = 3.5  # Standard deviations of χ²: an even background fails about once in 200 windows.
+_MOST_LEVELS = 18
+_UNKNOWABLE = 0.1 / RIDGE  # A variance that others inflate by more than this is set by rounding.
+
+#: What a fit says of an emitter. ``error`` goes with ``value``; ``covariance`` is that of height
+#: and z. ``level`` and ``own`` are the background and the emitter's light at its place.
+FIT = [
+    ("value", float, (4,)),
+    ("error", float, (4,)),
+    *((name, float) for name in ("covariance", "level", "own", "deviance", "voxels", "levels")),
+    ("converged", float),
+]
+_ERROR, _COVARIANCE, _LEVEL, _OWN, _DEVIANCE, _VOXELS, _LEVELS, _CONVERGED = 4, *range(8, 15)
 
 
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """Counts of shape ``(windows, voxels)``, and the fixed parts of their model.
+class Frames(NamedTuple):
+    """Images of axes frame, z, y, x, in single precision, and for each a light too faint to matter.
 
-    ``counts`` is zero where ``valid`` is False. ``shapes`` holds one background shape a row.
+    ``counts`` is 0 where ``valid`` is. ``light`` is all that is known of the mean.
     """
 
-    spot: Spot
-    shape: Shape
     counts: Array
-    valid: Array | None
-    known: Array | None
-    shapes: Array
-
-    def __getitem__(self, rows: Array | slice) -> "Windows":
-        valid, known = (None if each is None else each[rows] for each in (self.valid, self.known))
-        return replace(self, counts=self.counts[rows], valid=valid, known=known)
-
-    def split(self, parameters: Array) -> tuple[Array, Array]:
-        """Return views of shape ``(windows, emitters, 1 + axes)`` and ``(windows, levels)``."""
-        cut, width = parameters.shape[1] - len(self.shapes), 1 + len(self.shape)
-        return parameters[:, :cut].reshape(len(parameters), -1, width), parameters[:, cut:]
-
-    def sample(self, emitters: Array) -> tuple[Array, Array]:
-        """Return the emitters' summed light, and the PSF and its slopes for each of them."""
-        positions, size = emitters[..., 1:].reshape(-1, len(self.shape)), self.spot.size
-        axes = [np.arange(n) * d - x[:, None] for n, d, x in zip(self.shape, size, positions.T)]
-        samples = self.spot.psf.with_gradient(axes).reshape(*emitters.shape, -1)
-        weights = self.spot.volume * emitters[..., 0]
-        light = weights[:, :1] * samples[:, 0, 0]
-        for index in range(1, emitters.shape[1]):
-            light += weights[:, index, None] * samples[:, index, 0]
-        return light, samples.reshape(len(emitters), -1, samples.shape[-1])
-
-    def mean(self, light: Array, levels: Array) -> Array:
-        """Add the background to the emitters' light, in place."""
-        if len(self.shapes):
-            light += levels if len(self.shapes) == 1 else levels @ self.shapes
-        if self.known is not None:
-            light += self.known
-        return np.maximum(light, LEAST, out=light)
-
-    def misfit(self, mean: Array) -> Array:
-        """Return the deviance, short of the terms that depend on the counts alone."""
-        total = mean.sum(axis=1) if self.valid is None else np.vecdot(mean, self.valid)
-        return total - np.vecdot(self.counts, np.log(mean))
-
-    def linearise(self, parameters: Array) -> tuple[Array, Array, Array]:
-        """Return the misfit, its downhill gradient and the Fisher matrix."""
-        size = max(1, _CHUNK_VALUES // (parameters.shape[1] * self.counts.shape[1]))
-        spans = [slice(first, first + size) for first in range(0, len(parameters), size)]
-        parts = [self[span]._products(parameters[span]) for span in spans]
-        misfit, products = map(np.concatenate, zip(*parts))
-        # The chain rule's factors go on the small matrix, not on every voxel.
-        factors = np.ones_like(parameters)
-        own, photons = self.split(factors)[0], self.split(parameters)[0][..., :1]
-        own[..., :1], own[..., 1:] = self.spot.volume, -self.spot.volume * photons
-        products *= factors[:, None]
-        return misfit, products[:, -1], products[:, :-1] * factors[..., None]
-
-    def _products(self, parameters: Array) -> tuple[Array, Array]:
-        """Return the misfit, and the weighted products of slopes and residual with the slopes."""
-        emitters, levels = self.split(parameters)
-        light, samples = self.sample(emitters)
-        mean, cut = self.mean(light, levels), samples.shape[1]
-        weighted = np.empty((len(mean), cut + 1, mean.shape[1]))
-        weights = np.divide(1.0 if self.valid is None else self.valid, mean)
-        np.multiply(samples, weights[:, None], out=weighted[:, :cut])
-        residual = np.subtract(self.counts, mean, out=weighted[:, cut])
-        residual *= weights
-        count = parameters.shape[1]
-        products = np.empty((len(mean), count + 1, count))
-        rows = [*range(cut), count]
-        products[:, rows, :cut] = weighted @ samples.swapaxes(1, 2)
-        products[:, rows, cut:] = weighted @ self.shapes.T
-        products[:, cut:count, :cut] = products[:, :cut, cut:].swapaxes(1, 2)
-        products[:, cut:count, cut:] = (weights[:, None] * self.shapes) @ self.shapes.T
-        return self.misfit(mean), products
+    valid: Array
+    light: Array
+    faintest: Array
 
 
-class Fit(NamedTuple):
-    """Estimates and standard errors ``(windows, emitters, 1 + axes)``, photons first."""
+class Rules(NamedTuple):
+    """For each axis: how far an emitter may lie outside its window, and its longest step.
 
-    emitters: Array
-    errors: Array
-    levels: Array
-    deviance: Array
-    voxels: Array
-    converged: Array
+    ``degrees`` are those of a curved background. ``tails`` has a row an axis: the highest light
+    at each distance or beyond.
+    """
 
-
-Optimiser = Callable[[Windows, Array, Limits], Estimates]
-
-
-def fit_windows(
-    windows: Windows, emitters: Array, levels: Array, optimiser: Optimiser, fitted: Array
-) -> Fit:
-    """Fit all windows from a start. Positions move on the ``fitted`` axes only."""
-    start = np.hstack([emitters.reshape(len(emitters), -1), levels])
-    count, (lowest, highest) = emitters.shape[1], windows.spot.limits(windows.shape)
-
-    def row(photons: float, position: Array | bool, level: float) -> Array:
-        emitter = np.append(photons, np.broadcast_to(position, len(fitted)))
-        return np.append(np.tile(emitter, count), np.full(levels.shape[1], level))
-
-    low = row(LEAST, np.where(fitted, lowest, -np.inf), LEAST)
-    high, free = row(np.inf, np.where(fitted, highest, np.inf), np.inf), row(1, fitted, 1) > 0
-    # With no photons left, an emitter could not find its way back.
-    longest, scales = row(np.inf, windows.spot.half_width, np.inf), row(1, False, 0) > 0
-    limits = Limits(low, high, free, longest, scales)
-    with np.errstate(all="ignore"):
-        best, misfit, fisher, settled = optimiser(windows, np.clip(start, low, high), limits)
-        errors = windows.split(standard_errors(fisher, free))[0]
-    found, background = windows.split(best)
-    inside = windows.split((best > low) & (best < high))[0] & np.isfinite(errors)
-    counts, valid = windows.counts, windows.valid
-    deviance = misfit + np.array([row @ np.log(row + 1e-300) - row.sum() for row in counts])
-    voxels = np.full(len(counts), counts.shape[1]) if valid is None else valid.sum(axis=1)
-    converged = inside.all(axis=2) & (found[..., 0] > errors[..., 0])
-    converged &= (settled & (voxels > free.sum()))[:, None]
-    return Fit(found, errors, background, np.maximum(deviance, 0), voxels, converged)
+    before: tuple
+    beyond: tuple
+    longest: tuple
+    degrees: Triple
+    tails: Array
+    background: int
+    steps: int
 
 
-def newton(windows: Windows, start: Array, limits: Limits, *, steps: int = 60) -> Estimates:
-    """Run damped Fisher scoring in all windows at once."""
-
-    def linearise(points: Array, rows: Array) -> tuple[Array, Array, Array]:
-        return (windows if len(rows) == len(start) else windows[rows]).linearise(points)
-
-    return DenseFits(linearise, start, limits).run(steps)
-
-
-def evolution(windows: Windows, start: Array, limits: Limits, *, seed: int) -> Estimates:
-    """Run CMA-ES in one window at a time, to about the precision of ``newton``."""
-    runs = [_evolve(windows[i : i + 1], row, limits, seed) for i, row in enumerate(start)]
-    points, settled = map(np.array, zip(*runs))
-    misfit, _, fisher = windows.linearise(points)
-    return Estimates(points, misfit, fisher, settled)
+@helper(**TIGHT)
+def _extent(tail: Array, least: float, position: float, length: int) -> tuple[int, int]:
+    """Return the first voxel and the number of voxels, on one axis, that get some light."""
+    reach = 0
+    while reach < len(tail) and tail[reach] > least:
+        reach += 1
+    middle = math.floor(position + 0.5) if length > 1 else 0
+    first = max(middle - reach, 0)
+    return first, max(min(middle + reach + 1, length) - first, 0)
 
 
-def _evolve(window: Windows, start: Array, limits: Limits, seed: int) -> tuple[Array, bool]:
+@helper(**TIGHT)
+def _paint(
+    table: Table, tails: Array, light: Array, least: float, row: Array, sign: float, canvas: Window
+) -> None:
+    z, depth = _extent(tails[0], least / row[0], row[1], light.shape[0])
+    y, height = _extent(tails[1], least / row[0], row[2], light.shape[1])
+    x, width = _extent(tails[2], least / row[0], row[3], light.shape[2])
+    box, emitter = (depth, height, width), (row[0], row[1] - z, row[2] - y, row[3] - x)
+    sample(table, emitter, box, canvas.slopes, canvas.scratch, sign == 0)
+    add(light, (z, y, x), box, canvas.slopes[0], sign * row[0])
+
+
+@helper(**TIGHT)
+def _start(rules: Rules, place: Array, rows: Array, level: float, v: Array) -> None:
+    """Set the point and its limits, for emitters in a window and levels that are all alike."""
+    for i in range(v.shape[1]):
+        v[POINT, i], v[LOW, i], v[HIGH, i], v[LONGEST, i] = level, LEAST, np.inf, np.inf
+        if i < 4 * len(rows):
+            axis, at = i % 4 - 1, rows[i // 4, i % 4]
+            if axis >= 0:
+                at -= place[1 + axis]
+                v[LOW, i], v[HIGH, i] = (
+                    -rules.before[axis],
+                    place[4 + axis] - 1 + rules.beyond[axis],
+                )
+                v[LONGEST, i] = rules.longest[axis]
+            v[POINT, i] = min(max(at, v[LOW, i]), v[HIGH, i])
+
+
+@helper(**TIGHT)
+def _degrees(rules: Rules, box: Triple, curved: bool) -> tuple[Triple, int]:
+    """Return the background's degrees, and its number of levels."""
+    z = min(rules.degrees[0], box[0] // 4) * curved
+    y = min(rules.degrees[1], box[1] // 4) * curved
+    x = min(rules.degrees[2], box[2] // 4) * curved
+    return (z, y, x), (z + 1) * (y + 1) * (x + 1) * (rules.background != GIVEN)
+
+
+@helper(**TIGHT)
+def _report(place: Array, window: Window, state: State, count: int, rows: Array) -> None:
+    """Write the point and its Cramér-Rao errors. Fits that ran into a bound have not converged."""
+    v, inverse, voxels, unknowns = state.vectors, state.inverse, _valid(window.values, place), 0
+    invert(state.fisher, v[LONGEST], count, RIDGE / 10, inverse)
+    for i in range(count):
+        unknowns += v[LONGEST, i] > 0
+    for index in range(len(rows)):
+        row, at, voxel = rows[index], 4 * index, 0
+        for j in range(4):
+            i = at + j
+            row[j], row[_ERROR + j] = v[POINT, i] + (place[j] if j else 0), 0.0
+            if v[LONGEST, i] > 0:
+                known = 0 < inverse[i, i] * state.fisher[i, i] < _UNKNOWABLE
+                row[_ERROR + j] = math.sqrt(inverse[i, i]) if known else np.inf
+                row[_CONVERGED] *= known and v[LOW, i] < v[POINT, i] < v[HIGH, i]
+            if j:
+                nearest = min(max(math.floor(v[POINT, i] + 0.5), 0), place[3 + j] - 1)
+                voxel = voxel * place[3 + j] + nearest
+        row[_CONVERGED] *= row[0] > row[_ERROR] and voxels > unknowns
+        row[_COVARIANCE], row[_OWN] = inverse[at, at + 1], row[0] * window.slopes[at, voxel]
+        row[_VOXELS], row[_LEVELS], row[_LEVEL] = voxels, count - 4 * len(rows), 0.0
+        for i in range(4 * len(rows), count):
+            row[_LEVEL] += v[POINT, i] * window.slopes[i, voxel]
+
+
+def _valid_loops(values: Array, place: Array) -> float:
+    total = 0.0
+    for i in range(place[4] * place[5] * place[6]):
+        total += values[VALID, i]
+    return total
+
+
+@helper(loops=_valid_loops, **TIGHT)
+def _valid(values: Array, place: Array) -> float:
+    return float(values[VALID, : place[4:7].prod()].sum(dtype=float))
+
+
+@helper(**TIGHT)
+def _fit_window(
+    table: Table, rules: Rules, place: Array, rows: Array, fits: Array, window: Window, state: State
+) -> None:
+    """Fit on an even background. Fit again on a curved one, if a score test asks for it."""
+    box, v, first = (place[4], place[5], place[6]), state.vectors, 4 * len(rows)
+    _start(rules, place, rows, 0.0, v)
+    render(table, window, box, v[POINT], len(rows), first)
+    level = even_level(window.values, padded(box))
+    for stage in range(3):
+        degrees, levels = _degrees(rules, box, stage > 0)
+        background_shapes(box, degrees, window.slopes[first:])
+        if stage == 1:
+            level = v[POINT, first]
+            for i in range(levels):
+                v[POINT, first + i] = level
+        else:
+            _start(rules, place, rows, level, v)
+        steps = 0 if stage == 1 else rules.steps
+        misfit, settled, left = descend(table, window, box, state, len(rows), first + levels, steps)
+        if stage == 1 and left < levels - 1 + _UNEVEN * math.sqrt(2 * (levels - 1)) + LAST_STEP:
+            return
+        if stage != 1:
+            for index in range(len(rows)):
+                fits[index, _DEVIANCE], fits[index, _CONVERGED] = misfit, settled
+            _report(place, window, state, first + levels, fits)
+        if rules.background != SMOOTH:
+            return
+
+
+@compiled(**TIGHT)
+def _fit_groups(
+    table: Table,
+    frames: Frames,
+    rules: Rules,
+    places: Array,
+    rows: Array,
+    work: tuple[Window, Window, State],
+    signs: tuple[float, float],
+) -> None:
+    """Take each group's light out of its frame, fit it, and put it in, as ``signs`` say.
+
+    A place is a frame, a corner, a shape and a range of rows. ``rows[0]`` holds the starts, and
+    ``rows[1]`` gets the fits.
+    """
+    window, canvas, state = work
+    for index in range(len(places)):
+        place = places[index]
+        corner, box = (place[1], place[2], place[3]), (place[4], place[5], place[6])
+        first, last, light = place[7], place[8], frames.light[place[0]]
+        for turn in range(2):
+            for member in range(first, last if signs[turn] else first):
+                row = rows[turn, member]
+                _paint(
+                    table, rules.tails, light, frames.faintest[place[0]], row, signs[turn], canvas
+                )
+            if turn == 0 and box[0]:
+                cut(frames.counts[place[0]], corner, box, window.values[COUNTS])
+                cut(frames.valid[place[0]], corner, box, window.values[VALID])
+                cut(light, corner, box, window.values[KNOWN])
+                starts, fits = rows[0][first:last], rows[1][first:last]
+                _fit_window(table, rules, place, starts, fits, window, state)
+
+
+class Fitter(NamedTuple):
+    """Fits and paints emitters in frames. If ``brief``, small jobs do not wait for the compiler."""
+
+    spot: "Spot"
+    frames: Frames
+    background: int
+    brief: bool
+
+    def paint(self, frame: Array, values: Array, sign: float) -> None:
+        """Add the light of emitters to their frames, or with a sign of −1 take it away."""
+        places = np.zeros((len(frame), 9), np.int64)
+        places[:, 0], places[:, 7:] = frame, np.arange(len(frame))[:, None] + [0, 1]
+        self._run(self._rules(0, self.spot.fitted), places, values, (sign, 0.0))
+
+    def fit(
+        self,
+        places: Array,
+        values: Array,
+        *,
+        painted: bool,
+        steps: int = STEPS,
+        free: Array | None = None,
+    ) -> Array:
+        """Return a `FIT` for each start. If they are ``painted``, the frames' light follows."""
+        rules = self._rules(steps, self.spot.fitted if free is None else free)
+        return self._run(rules, places, values, (-1.0, 1.0) if painted else (0.0, 0.0))
+
+    def evolve(self, places: Array, values: Array, *, painted: bool, seed: int) -> Array:
+        """Do as `fit` does by CMA-ES, to about the same precision and on the same backgrounds."""
+        fits, rules = np.zeros(len(values), FIT), self._rules(0, self.spot.fitted)
+        for place in places:
+            group = slice(*place[7:])
+            starts, alone = values[group], np.r_[place[:7], 0, place[8] - place[7]]
+            frame = np.full(len(starts) * painted, place[0])
+            self.paint(frame, starts[: len(frame)], -1.0)
+            curved = self.fit(alone[None], starts, painted=False)["levels"][0] > 1
+            window, _, state = self._work(alone[None], rules)
+            for row, image in zip((COUNTS, VALID, KNOWN), self.frames):
+                cut(image[place[0]], tuple(place[1:4]), tuple(place[4:7]), window.values[row])
+            with np.errstate(all="ignore"):
+                fits[group] = _evolve(
+                    self.spot.table, rules, alone, starts, window, state, curved, seed
+                )
+            self.paint(frame, fits["value"][group][: len(frame)], 1.0)
+        return fits
+
+    def _rules(self, steps: int, free: Array) -> Rules:
+        spot = self.spot
+        limits = *spot.slack, spot.half_width * free
+        degrees = tuple((1 + spot.lateral).tolist())
+        axes = (tuple(each.astype(float).tolist()) for each in limits)
+        return Rules(*axes, degrees, spot.tails, self.background, steps)  # type: ignore[call-arg]
+
+    def _work(self, places: Array, rules: Rules) -> tuple[Window, Window, State]:
+        count = 4 * int(np.max(places[:, 8] - places[:, 7])) + _MOST_LEVELS
+        length = int(places[:, 4:7].prod(axis=1).max()) + BLOCK
+        widest = np.minimum(2 * (rules.tails > 0).sum(axis=1) + 1, self.frames.light.shape[1:])
+        scratch = scratch_for(self.spot.table)
+        window = Window(*(np.zeros((n, length), np.float32) for n in (6, count)), scratch)
+        canvas = Window(window.values, np.zeros((1, widest.prod()), np.float32), scratch)
+        return window, canvas, state_for(count)
+
+    def _run(self, rules: Rules, places: Array, values: Array, signs: tuple[float, float]) -> Array:
+        rows = np.zeros((2, len(values), _CONVERGED + 1))
+        rows[0, :, :4] = values
+        if len(values):
+            small = self.brief and len(values) <= FEW_EMITTERS
+            run: Callable[..., None] = _fit_groups.interpreted if small else _fit_groups
+            work = self._work(places, rules)
+            with np.errstate(all="ignore"):
+                run(self.spot.table, self.frames, rules, places, rows, work, signs)
+        return rows[1].view(FIT)[:, 0]
+
+
+def _evolve(
+    table: Table,
+    rules: Rules,
+    place: Array,
+    starts: Array,
+    window: Window,
+    state: State,
+    curved: bool,
+    seed: int,
+) -> Array:
+    box, v, emitters = tuple(place[4:7].tolist()), state.vectors, len(starts)
+    degrees, levels = _degrees(rules, box, curved)
+    count = 4 * emitters + levels
+    background_shapes(box, degrees, window.slopes[4 * emitters :])
+    _start(rules, place, starts, 0.0, v)
+    render(table, window, box, v[POINT], emitters, 4 * emitters)
+    _start(rules, place, starts, even_level(window.values, padded(box)), v)
+    start, low, high, longest = v[: LONGEST + 1, :count].copy()
     # A start is right to about a tenth of its light, and a quarter of the half width.
-    scales = np.where(np.isfinite(limits.longest), limits.longest / 4, np.abs(start) / 10 + 0.01)
-    moves = np.diag(scales)[limits.free]
+    scales = np.where(np.isfinite(longest), longest / 4, np.abs(start) / 10 + 0.01)
+    moves = np.diag(scales)[scales > 0]
 
     def cost(unknowns: Array) -> float:
-        inside = np.clip(point := start + unknowns @ moves, limits.low, limits.high)
-        emitters, levels = window.split(inside[None])
-        light = sum(row[0] * window.spot.image(window.shape, row[1:]) for row in emitters[0])
-        misfit = window.misfit(window.mean(np.reshape(light, (1, -1)), levels))[0]
-        return float(misfit + np.square((point - inside) / scales).sum())
+        inside = np.clip(point := start + unknowns @ moves, low, high)
+        render(table, window, box, inside, emitters, count)
+        outside = (point - inside)[scales > 0] / scales[scales > 0]
+        return deviance(window.values, padded(box)) + float(outside @ outside)
 
     best, settled = cma_minimum(cost, len(moves), spread=1.0, seed=seed, tolerance=LAST_STEP)
-    return np.clip(start + best @ moves, limits.low, limits.high), settled
-
-
-def fit_single(
-    windows: Windows, tops: Array, heights: Array, levels: Array, optimiser: Optimiser
-) -> Fit:
-    """Fit one emitter a window from its brightest point. In a plane, try several depths."""
-    spot = windows.spot
-    guesses = list(zip(*spot.guesses))[: None if spot.encodes_depth else 1]
-    starts = np.vstack([np.column_stack([heights / peak, tops - at]) for at, peak in guesses])
-    rows = np.tile(np.arange(len(tops)), len(guesses))
-    fit = fit_windows(windows[rows], starts[:, None], levels[rows], optimiser, spot.fitted)
-    # Of depths that fit alike, the first is kept: the one in focus.
-    deviances = np.nan_to_num(fit.deviance, nan=np.inf).reshape(len(guesses), -1)
-    best = np.argmax(deviances <= deviances.min(axis=0) + LAST_STEP, axis=0)
-    return Fit(*(each[best * len(tops) + np.arange(len(tops))] for each in fit))
-
-
-def brightest_points(windows: Windows, tops: Array | None) -> tuple[Array, Array, Array]:
-    """Return where each window's spot is (unless ``tops`` says), its height, and the level."""
-    spot, shape, count = windows.spot, np.array(windows.shape), len(windows.counts)
-    excess = windows.counts if windows.known is None else windows.counts - windows.known
-    if windows.valid is None:
-        average = excess.mean(axis=1)
-    else:
-        average = np.vecdot(excess, windows.valid) / np.maximum(windows.valid.sum(axis=1), 1)
-        excess = np.where(windows.valid, excess, average[:, None])
-    smooth, response, share = spot.smoothed((excess - average[:, None]).reshape(count, *shape))
-    if tops is None:
-        voxels = np.column_stack(np.unravel_index(smooth.reshape(count, -1).argmax(axis=1), shape))
-    else:
-        voxels = np.clip(np.round(tops / spot.size), 0, shape - 1).astype(int)
-
-    def at(shift: Array | int) -> Array:
-        return np.maximum(smooth[np.arange(count), *np.clip(voxels + shift, 0, shape - 1).T], LEAST)
-
-    # The logarithm of a smoothed spot is nearly a parabola.
-    places, summit = voxels.astype(float), np.log(middle := at(0))
-    for axis, shift in enumerate(np.eye(len(shape), dtype=int)):
-        before, after = np.log(at(-shift) / middle), np.log(at(shift) / middle)
-        offset = np.clip((before - after) / np.minimum(2 * (before + after), -LEAST), -0.5, 0.5)
-        places[:, axis] += offset
-        summit += np.clip(offset * (after - before) / 4, 0, 0.5)
-    photons = np.exp(summit) / response
-    levels = np.maximum(average - photons * share, 0.1 * average)[:, None]
-    return places * spot.size, photons * spot.peak, levels[:, : len(windows.shapes)]
-
-
-def allow_defocus(windows: Windows, fit: Fit) -> Array:
-    """Return the emitters of lone fits in a plane, with a depth for those plainly out of focus.
-
-    Its sign is unknown, and it is not reported. It only keeps a wide spot from counting as many.
-    """
-    spot, result, excess = windows.spot, fit.emitters.copy(), fit.deviance - fit.voxels / 2
-    doubtful = np.flatnonzero(excess > _POOR_FIT * np.sqrt(fit.voxels / 2))
-    best, brief = _LEFT_BY_DEFOCUS * excess[doubtful], partial(newton, steps=4)
-    for offset, peak in list(zip(*spot.guesses))[1:] if len(doubtful) else ():
-        start = fit.emitters[doubtful]
-        start[..., 0] *= min(spot.peak / peak, 3)
-        start[..., 1] = -offset[0]
-        other = fit_windows(windows[doubtful], start, fit.levels[doubtful], brief, np.ones(3, bool))
-        left = other.deviance - other.voxels / 2
-        result[doubtful[left < best]] = other.emitters[left < best]
-        best = np.minimum(best, left)
-    return result
+    point = v[POINT, :count] = np.clip(start + best @ moves, low, high)
+    rows = np.zeros((emitters, _CONVERGED + 1))
+    rows[:, _DEVIANCE] = descend(table, window, box, state, emitters, count, 0)[0]
+    v[POINT, :count], rows[:, _CONVERGED] = point, settled
+    _report(place, window, state, count, rows)
+    return rows.view(FIT)[:, 0]

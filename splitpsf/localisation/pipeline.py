@@ -1,11 +1,12 @@
 """Positions and photons of point emitters, by Poisson maximum likelihood with a known PSF."""
 
 import math
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from functools import cache, partial
-from itertools import groupby
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass, field, fields
+from functools import lru_cache, partial
+from itertools import groupby, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,23 +23,22 @@ from splitpsf._checks import (
     real_array,
     whole_number,
 )
-from splitpsf._threads import serial_blas
+from splitpsf._threads import serial_blas, thread_count, thread_map
 from splitpsf.batch import ordered_map
 from splitpsf.errors import InputError
-from splitpsf.localisation.fit import (
-    Optimiser,
-    Windows,
-    brightest_points,
-    evolution,
-    fit_single,
-    fit_windows,
-    newton,
-)
-from splitpsf.localisation.search import Search, table
+from splitpsf.localisation.filter import bell, blur
+from splitpsf.localisation.fit import EVEN, FEW_EMITTERS, FIT, GIVEN, SMOOTH, Fitter, Frames
+from splitpsf.localisation.guess import Templates, chosen_starts
+from splitpsf.localisation.search import Search
 from splitpsf.localisation.spot import Spot
 from splitpsf.optics import PSF, Grid
 
-_BATCH_VOXELS = 1 << 18  # Enough to hide the cost of NumPy's calls, in a few megabytes.
+# A batch that hides the cost of NumPy's calls, in some tens of megabytes.
+_BATCH_VOXELS, _BATCH_FRAMES = 1 << 21, 512
+_FIRST_FRAMES = 5  # A stream this short is searched frame by frame, and not worth compiling for.
+_FAINTEST = 0.05  # In standard deviations of a voxel: fainter light changes no fit.
+_SIZE_STEP = 32  # Frames whose shapes round up alike share a table of the PSF.
+_MOST_COUNTS = 1e15  # Squares of more overflow single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,9 @@ class Emitters:
         Twice the deviance per voxel of the fitted window: about 1 for a perfect model.
     converged
         False if the fit did not settle, ran out of its window or found no light.
+    frame_photons, frame_photon_uncertainty
+        The light that each emitter put into a single plane, where ``photons`` is what it would put
+        into a whole z-stack. None unless a plane was fitted with a 3-D PSF.
     """
 
     positions: Array
@@ -68,6 +71,8 @@ class Emitters:
     photon_uncertainty: Array
     reduced_deviance: Array
     converged: Array
+    frame_photons: Array | None = field(default=None, kw_only=True)
+    frame_photon_uncertainty: Array | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.photons)
@@ -103,11 +108,10 @@ def fit_emitters(
     optimiser
         ``"newton"``, or ``"cma"`` for the far slower CMA-ES, which ``seed`` makes reproducible.
     """
-    method, stack = _optimiser(optimiser, seed), real_array("windows", windows)
+    cma_seed, stack = _cma_seed(optimiser, seed), real_array("windows", windows)
     if stack.ndim < 2:
         raise InputError(f"windows must have shape (n, *window), not {stack.shape}")
     grid = _grid("each window", stack.shape[1:], psf, voxel_size)
-    spot, rows = Spot(psf, grid), table(len(stack), psf.ndim)
     ignored, known = _ignored(windows, mask, stack.shape), None
     if background is not None:
         known = non_negative("background", background)
@@ -116,32 +120,45 @@ def fit_emitters(
         known = broadcast("background", known, stack.shape)
     if start is not None:
         start = broadcast("start", finite("start", start), (len(stack), psf.ndim))
-    voxels = math.prod(grid.shape)
-    shapes, size = np.ones((int(known is None), voxels)), max(1, _BATCH_VOXELS // voxels)
+    size = max(1, min(_BATCH_VOXELS // math.prod(grid.shape), _BATCH_FRAMES))
+
+    def fit(first: int) -> Array:
+        part, shape = slice(first, first + size), (-1, *_three(grid.shape))
+        hidden, light = (None if a is None else a[part].reshape(shape) for a in (ignored, known))
+        frames = _frames("windows", stack[part].reshape(shape), hidden, light, None)
+        fitter = Fitter(spot, frames, EVEN if known is None else GIVEN, len(stack) <= FEW_EMITTERS)
+        return _fit_windows(fitter, templates, None if start is None else start[part], cma_seed)
+
     with serial_blas():
-        for first in range(0, len(stack), size):
-            part = slice(first, first + size)
-            valid = None if ignored is None else ~ignored[part].reshape(-1, voxels)
-            counts = _counts("windows", stack[part].reshape(-1, voxels), valid)
-            fixed = None if known is None else known[part].reshape(-1, voxels)
-            batch = Windows(spot, grid.shape, counts, valid, fixed, shapes)
-            _fit_batch(batch, None if start is None else start[part], method, rows[part])
-    return _emitters(rows, spot)
+        templates = Templates(spot := Spot(psf, grid))
+        parts = thread_map(fit, range(0, len(stack), size))
+    return _emitters(np.concatenate([np.zeros(0, FIT), *parts]), spot)
 
 
-def _fit_batch(windows: Windows, start: Array | None, optimiser: Optimiser, rows: Array) -> None:
-    spot = windows.spot
-    guess = None if start is None else start + spot.mode
-    tops, heights, levels = brightest_points(windows, guess)
+def _fit_windows(
+    fitter: Fitter, templates: Templates, start: Array | None, seed: int | None
+) -> Array:
+    spot, frames = fitter.spot, fitter.frames
+    each, shape = np.arange(len(frames.counts)), np.array(frames.counts.shape[1:])
+    places = np.column_stack([each, np.tile([0, 0, 0, *shape], (len(each), 1)), each, each + 1])
     if start is None:
-        fit = fit_single(windows, tops, heights, levels, optimiser)
+        left, total = frames.counts - frames.light, partial(np.sum, axis=(1, 2, 3), keepdims=True)
+        left -= total(left * frames.valid) / np.maximum(total(frames.valid), 1)
+        smooth = blur(left * frames.valid, list(map(bell, spot.sigma)), fitter.brief)
+        tops = np.unravel_index(smooth.reshape(len(each), -1).argmax(axis=1), shape)
+        starts = chosen_starts(fitter, places, templates.match(frames, np.c_[each, *tops]))
     else:
-        first = np.column_stack([heights / spot.peak, np.where(spot.fitted, start, -spot.mode)])
-        fit = fit_windows(windows, first[:, None], levels, optimiser, spot.fitted)
-    rows["value"], rows["error"] = fit.emitters[:, 0], fit.errors[:, 0]
-    rows["background"] = (fit.levels if windows.known is None else windows.known).mean(axis=1)
-    rows["misfit"] = 2 * fit.deviance / np.where(fit.voxels, fit.voxels, np.nan)
-    rows["converged"] = fit.converged[:, 0]
+        at = (np.pad(start, [(0, 0), (3 - start.shape[1], 0)]) + spot.anchor) / spot.unit
+        voxels = np.clip(np.round(at), 0, shape - 1).astype(int)
+        starts = templates.match(frames, np.c_[each, voxels]).best
+        starts[:, 1:] = at * spot.fitted
+    if seed is None:
+        fits = fitter.fit(places, starts, painted=False)
+    else:
+        fits = fitter.evolve(places, starts, painted=False, seed=seed)
+    if fitter.background == GIVEN:
+        fits["level"] = frames.light.mean(axis=(1, 2, 3), dtype=float)
+    return fits
 
 
 def localize(
@@ -152,6 +169,7 @@ def localize(
     threshold: float = 6.0,
     background: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    read_variance: ArrayLike | None = None,
     optimiser: str = "newton",
     seed: int = 0,
 ) -> Emitters:
@@ -171,15 +189,19 @@ def localize(
     threshold
         How many standard deviations a spot must stand above the noise.
     background
-        Photons per voxel, held fixed: a number or an array. By default a smooth background is
-        fitted around each group of emitters.
+        Photons per voxel, held fixed: a number or an array. By default a level is fitted around
+        each group of emitters, or a curved background where a level does not explain the data.
     mask
         True at the voxels to ignore. A masked array's own mask counts too.
+    read_variance
+        The variance of the camera's read noise in photons²: a number, or a map as of an sCMOS
+        camera. With it, counts may be negative.
     optimiser
         ``"newton"``, or ``"cma"`` to make the last fit by CMA-ES, reproducibly for a ``seed``.
     """
     search = partial(localize_frames, threshold=threshold, optimiser=optimiser, seed=seed)
-    return next(search([counts], psf, voxel_size, background=background, mask=mask))
+    known = {"background": background, "mask": mask, "read_variance": read_variance}
+    return next(search([counts], psf, voxel_size, **known))
 
 
 def localize_frames(
@@ -191,76 +213,182 @@ def localize_frames(
     threshold: float = 6.0,
     background: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    read_variance: ArrayLike | None = None,
     optimiser: str = "newton",
     seed: int = 0,
 ) -> Iterator[Emitters]:
-    """Yield what ``localize`` finds in each frame, in order, reading only a few frames ahead.
+    """Yield what ``localize`` finds in each frame, in order.
+
+    The first five frames are read one at a time. Later ones are read in batches that grow to
+    about two million voxels, a few batches ahead.
 
     Parameters
     ----------
     frames
         Arrays of photon counts, or masked arrays where voxels are to be ignored.
     executor
-        Where the frames are worked on. It does not change the results.
+        Where the frames are worked on. By default, that is in threads. It does not change the
+        results.
     """
-    work = partial(
-        _search,
-        threshold=positive_number("threshold", threshold),
-        background=None if background is None else non_negative("background", background),
-        optimiser=_optimiser(optimiser, seed),
+    settings = _Settings(
+        positive_number("threshold", threshold),
+        None if background is None else non_negative("background", background),
+        None if read_variance is None else non_negative("read_variance", read_variance),
+        _cma_seed(optimiser, seed),
     )
 
-    def jobs() -> Iterator[tuple[Array, Array | None]]:
-        for frame in frames:
-            # A reader may fill the same buffer again while this frame waits for a worker.
-            counts = real_array("counts", frame).copy()
-            _grid("counts", counts.shape, psf, voxel_size)
-            yield counts, _ignored(frame, mask, counts.shape)
+    def read(frame: ArrayLike) -> _Frame:
+        # A reader may fill the same buffer again while this frame waits for a worker.
+        counts = real_array("counts", frame).copy()
+        return _Frame(counts, _ignored(frame, mask, counts.shape))
 
-    @cache
-    def spot(kind: Shape) -> Spot:
-        return Spot(psf, _grid("counts", kind, psf, voxel_size)).for_search()
+    @lru_cache(2)
+    def templates(grid: Grid) -> Templates:
+        with serial_blas():
+            return Templates(Spot(psf, grid))
 
-    # Frames with the same flat axes share a spot, which a cluster is then sent only once.
-    runs = groupby(jobs(), lambda job: tuple(min(length, 2) for length in job[0].shape))
+    def kind(batch: _Batch) -> Grid:
+        shape = _grid("counts", batch.frames[0].counts.shape, psf, voxel_size).shape
+        return Grid([1 if n == 1 else n + -n % _SIZE_STEP for n in shape], voxel_size)
+
+    # Frames of about one shape share a table, which a cluster is then sent only once.
     return (
         found
-        for kind, run in runs
-        for found in ordered_map(partial(work, spot(kind)), run, executor)
+        for grid, run in groupby(_batches(map(read, frames)), kind)
+        for batch in _mapped(partial(_search, templates(grid), settings), run, executor)
+        for found in batch
     )
 
 
-def _search(
-    spot: Spot,
-    job: tuple[Array, Array | None],
-    *,
-    threshold: float,
-    background: Array | None,
-    optimiser: Optimiser,
-) -> Emitters:
-    frame, ignored = job
-    shape = (1,) * (spot.psf.ndim - frame.ndim) + frame.shape
-    valid = np.ones(shape, bool) if ignored is None else ~ignored.reshape(shape)
-    counts = _counts("counts", frame.reshape(shape), valid)
-    known = None if background is None else broadcast("background", background, shape)
-    return _emitters(Search(spot, counts, valid, known, threshold).run(optimiser), spot)
+class _Settings(NamedTuple):
+    threshold: float
+    background: Array | None
+    read_variance: Array | None
+    cma_seed: int | None
+
+
+class _Frame(NamedTuple):
+    counts: Array
+    ignored: Array | None
+
+
+class _Batch(NamedTuple):
+    frames: list[_Frame]
+    brief: bool
+
+
+def _batches(frames: Iterator[_Frame]) -> Iterator[_Batch]:
+    """Yield the first frames singly, and the rest in growing batches of one shape."""
+    for frame in islice(frames, _FIRST_FRAMES):
+        yield _Batch([frame], True)
+    size = 1
+    for shape, run in groupby(frames, lambda frame: frame.counts.shape):
+        most = max(1, min(_BATCH_VOXELS // max(math.prod(shape), 1), _BATCH_FRAMES))
+        while batch := list(islice(run, size := min(2 * size, most))):
+            yield _Batch(batch, False)
+
+
+def _mapped(
+    work: Callable[[_Batch], list[Emitters]], batches: Iterator[_Batch], executor: Executor | None
+) -> Iterator[list[Emitters]]:
+    """Work on the executor. Without one, share all but the first frames among threads."""
+    if executor is not None or (threads := thread_count()) == 1:
+        yield from ordered_map(work, batches, executor)
+        return
+    pool = ThreadPoolExecutor(threads, "splitpsf")
+    try:
+        for brief, run in groupby(batches, lambda batch: batch.brief):
+            yield from ordered_map(work, run, None if brief else pool, ahead=threads + 1)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _search(templates: Templates, settings: _Settings, batch: _Batch) -> list[Emitters]:
+    spot, given = templates.spot, batch.frames[0].counts.shape
+    shape, full = _three(given), (1,) * (spot.psf.ndim - len(given)) + given
+    counts = np.stack([frame.counts for frame in batch.frames]).reshape(-1, *shape)
+    ignored = np.zeros(counts.shape, bool)
+    for flags, frame in zip(ignored, batch.frames):
+        if frame.ignored is not None:
+            flags[:] = frame.ignored
+    known, variance = (
+        None if values is None else broadcast(name, values, full).reshape(shape)
+        for name, values in [
+            ("background", settings.background),
+            ("read_variance", settings.read_variance),
+        ]
+    )
+    frames = _frames("counts", counts, ignored, known, variance)
+    fitter = Fitter(spot, frames, SMOOTH if known is None else GIVEN, batch.brief)
+    rows = Search(fitter, templates, variance, settings.threshold).run(settings.cma_seed)
+    if known is not None:
+        voxels = np.clip(np.round(rows["value"][:, 1:]), 0, np.array(shape) - 1).astype(int)
+        rows["level"] = known[*voxels.T]
+    found, ends = _emitters(rows, spot), np.searchsorted(rows["frame"], np.arange(len(counts) + 1))
+    columns = {each.name: getattr(found, each.name) for each in fields(found)}
+    return [
+        Emitters(**{name: a[first:last].copy() for name, a in columns.items() if a is not None})
+        for first, last in pairwise(ends.tolist())
+    ]
+
+
+def _frames(
+    name: str, values: Array, ignored: Array | None, known: Array | None, variance: Array | None
+) -> Frames:
+    """Check counts. Read noise is absorbed by adding its variance to them and to their mean."""
+    light, valid = np.zeros(values.shape, np.float32), np.ones(values.shape, np.float32)
+    if ignored is not None and ignored.any():
+        values, valid[ignored] = np.where(ignored, 0, values), 0
+    lowest, highest = values.min(), values.max()
+    if not -_MOST_COUNTS < float(lowest) <= float(highest) < _MOST_COUNTS:
+        finite(name, values)
+        raise InputError(f"{name} must be photons, but some exceed {_MOST_COUNTS:g}: give the gain")
+    if lowest < 0 and variance is None:
+        non_negative(name, values)
+    counts = values.astype(np.float32, order="C")
+    if variance is not None:
+        light += variance.astype(np.float32)
+        counts = np.maximum(counts + light, 0) * valid
+    if known is not None:
+        light += known
+    sample = counts.reshape(len(counts), -1)[:, :: 1 + counts[0].size // 256]
+    return Frames(
+        counts, valid, light, _FAINTEST * np.sqrt(np.median(sample, axis=1) + 1.0, dtype=float)
+    )
 
 
 def _emitters(rows: Array, spot: Spot) -> Emitters:
+    axes, (height, depth) = slice(-spot.psf.ndim, None), rows["value"][:, :2].T
+    error, in_plane, in_plane_error = rows["error"], None, None
+    if spot.plane:
+        total, slope = spot.light_in_plane(depth), height * spot.light_in_plane(depth, 1)
+        with np.errstate(invalid="ignore"):
+            variance = (total * error[:, 0]) ** 2 + (slope * error[:, 1]) ** 2
+            in_plane_error = np.sqrt(variance + 2 * total * slope * rows["covariance"])
+        in_plane = height * total
+    positions = rows["value"][:, 1:] * spot.unit - spot.anchor
     return Emitters(
-        positions=np.where(spot.fitted, rows["value"][:, 1:], np.nan),
-        photons=rows["value"][:, 0].copy(),
-        background=rows["background"].copy(),
-        position_uncertainty=np.where(spot.fitted, rows["error"][:, 1:], np.nan),
-        photon_uncertainty=rows["error"][:, 0].copy(),
-        reduced_deviance=rows["misfit"].copy(),
-        converged=rows["converged"].copy(),
+        positions=np.where(spot.fitted, positions, np.nan)[:, axes],
+        photons=height / spot.peak,
+        background=rows["level"].copy(),
+        position_uncertainty=np.where(spot.fitted, error[:, 1:] * spot.unit, np.nan)[:, axes],
+        photon_uncertainty=error[:, 0] / spot.peak,
+        reduced_deviance=2
+        * rows["deviance"].clip(0)
+        / np.where(rows["voxels"], rows["voxels"], np.nan),
+        converged=rows["converged"] > 0,
+        frame_photons=in_plane,
+        frame_photon_uncertainty=in_plane_error,
     )
 
 
-def _optimiser(name: str, seed: int) -> Optimiser:
-    by_cma = partial(evolution, seed=whole_number("seed", seed, 0))
-    return newton if one_of("optimiser", name, ["newton", "cma"]) == "newton" else by_cma
+def _cma_seed(optimiser: str, seed: int) -> int | None:
+    seed = whole_number("seed", seed, 0)
+    return seed if one_of("optimiser", optimiser, ["newton", "cma"]) == "cma" else None
+
+
+def _three(shape: Shape) -> Shape:
+    return (1,) * (3 - len(shape)) + shape
 
 
 def _grid(name: str, shape: Shape, psf: PSF, voxel_size: ArrayLike) -> Grid:
@@ -281,7 +409,3 @@ def _ignored(values: ArrayLike, mask: ArrayLike | None, shape: Shape) -> Array |
         return own
     flags = broadcast("mask", boolean_mask(mask), shape)
     return flags if own is None else flags | own
-
-
-def _counts(name: str, values: Array, valid: Array | None) -> Array:
-    return non_negative(name, values if valid is None else np.where(valid, values, 0))

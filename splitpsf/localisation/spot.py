@@ -1,12 +1,14 @@
 """What localisation needs to know of a PSF on a lattice. It is worked out once for all frames."""
 
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import toeplitz
+from scipy import ndimage
+from scipy.interpolate import CubicSpline
 
-from splitpsf._checks import Array, Shape
-from splitpsf.operators.axis_products import multiply_axis
+from splitpsf._checks import Array
+from splitpsf.errors import InputError
+from splitpsf.localisation.spline import Table, bake
 from splitpsf.optics import PSF, Grid
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
@@ -14,44 +16,73 @@ from splitpsf.optics.psf import FWHM_PER_SIGMA
 # symmetric PSF, and by about a quarter when the widths along y and x differ by 30%.
 _DEPTH_CONTRAST = 0.15
 _DIMMEST_PLANE = 0.1  # Of the peak in focus: a dimmer plane is beyond the range of depths.
+_LOBE = 0.5  # A summit of this share of the highest may be the one that noise makes the highest.
 _LEAST_HALF_WIDTH = 0.75  # In voxels: sampling makes no spot look narrower.
-# In half widths. Windows take in the first rings, and in a plane the wider spot out of focus too.
-_AXIAL_MARGIN, _LATERAL_MARGIN, _PLANE_MARGIN = 4, 6, 8
+# In half widths. Windows take in the first rings, and the foot of the outermost lobes.
+_AXIAL_MARGIN, _LATERAL_MARGIN, _LOBE_MARGIN = 4, 6, 3
+_FARTHEST = 6  # In margins: light beyond is background.
+_CORE = 1.5  # In half widths: summits this near the mode are the main lobe's own.
+_KNOTS_A_SIGMA, _MOST_KNOTS = 2.2, 8  # The spline is then right to 0.05% of the peak.
+_FLAT_HALF_WIDTH = 6  # In knots, on an axis that has no voxels to divide.
+_NOTHING, _LARGEST_TABLE = 1e-6, 3_000_000  # A share of the peak, and a number of knots.
+_MOST_GUESSES = 48
 
 
 class Spot:
-    """The image of one emitter. Lengths are in µm unless they are said to be in voxels.
+    """The image of one emitter, on three axes and in voxels, with a peak of 1.
+
+    Axes that the PSF lacks come first. On a flat axis, a voxel is a knot of the table. An emitter's
+    position is that of its anchor: the PSF's mode, or the middle of its lobes if it has several.
 
     Attributes
     ----------
-    flat
-        The axes on which the image is one voxel thick.
-    half_width
-        The half width at half maximum, widened where the voxels do not resolve it.
+    flat, fitted, lateral
+        The axes on which the image is one voxel thick, tells the position, and is across the beam.
+    unit, anchor
+        In µm: a voxel, and the offset of the anchor from the source.
     peak
         The highest mean count that one photon gives.
+    half_width
+        The main lobe's half width at half maximum, widened where the voxels do not resolve it.
+    lobes, span
+        The offsets from the anchor at which a spot may be detected, and the largest on each axis.
+        In a plane the first column is minus a depth.
+    margin
+        The number of voxels on each side of an emitter that its fit looks at.
+    slack
+        How far an emitter may lie before the first voxel of its window, and beyond the last.
     """
 
     def __init__(self, psf: PSF, grid: Grid) -> None:
-        self.psf, self.size, self.volume = psf, np.array(grid.voxel_size), grid.voxel_volume
-        self.flat = np.array(grid.shape) == 1
-        self.plane = self.flat.tolist() == [True, False, False]
-        self.mode = psf.mode()
-        widths = np.where(np.isfinite(found := psf.fwhm()), found, psf.reach / 2)
-        self.half_width = np.maximum(widths / 2, ~self.flat * _LEAST_HALF_WIDTH * self.size)
-        self.peak = self.volume * float(psf(self.mode))
-        self._blurs: dict[Shape, tuple[list[Array], float, float]] = {}
-        self.encodes_depth = self.plane and self._depth_contrast() > _DEPTH_CONTRAST
+        """Serve images that are flat where this grid is, and no larger."""
+        self.psf, lacking = psf, (3 - psf.ndim, 0)
+        shape = np.pad(grid.shape, lacking, constant_values=1)
+        self.flat, self.lateral = shape == 1, np.array([False, psf.ndim > 1, True])
+        self.plane = psf.ndim == 3 and self.flat.tolist() == [True, False, False]
+        self.anchor = np.pad(np.asarray(psf.mode(), float), lacking)
+        self.peak = grid.voxel_volume * float(psf(self.anchor[-psf.ndim :]))
+        if not 0 < self.peak < np.inf:
+            raise InputError("the PSF must be positive at its mode: define mode, if it is not 0")
+        self._scale = grid.voxel_volume / self.peak
+        widths = np.where(np.isfinite(found := psf.fwhm()), found, np.divide(psf.reach, 2))
+        half = np.pad(widths / 2, lacking, constant_values=1)
+        self.unit = np.where(self.flat, half / _FLAT_HALF_WIDTH, np.pad(grid.voxel_size, lacking))
+        self._sigma = half / self.unit * 2 / FWHM_PER_SIGMA
+        self.half_width = np.maximum(half / self.unit, _LEAST_HALF_WIDTH)
+        self.encodes_depth, self._depths = False, np.zeros(1)
+        offsets, image = self._survey()
+        self.fitted = ~self.flat | self.encodes_depth
+        offsets = self._find_lobes(offsets, image)
+        self._set_limits(offsets, image)
+        self.table = self._bake(shape)
 
-    @property
-    def fitted(self) -> Array:
-        """The axes along which the image tells the position."""
-        return ~self.flat | self.encodes_depth
-
-    @property
-    def lateral(self) -> Array:
-        """The axes across the beam."""
-        return np.arange(self.psf.ndim) >= self.psf.ndim - 2
+    def light(self, offsets: Sequence[Array]) -> Array:
+        """Sample the PSF itself on three axes of offsets from the anchor."""
+        axes = [at + np.asarray(x) * unit for x, at, unit in zip(offsets, self.anchor, self.unit)]
+        values = self._scale * self.psf.on_axes(axes[-self.psf.ndim :])
+        if not np.isfinite(values).all():
+            raise InputError(f"the PSF ({type(self.psf).__name__}) has values that are not finite")
+        return np.broadcast_to(values, [len(x) for x in axes])
 
     @property
     def across(self) -> Array:
@@ -61,121 +92,108 @@ class Spot:
 
     @property
     def sigma(self) -> Array:
-        """The core's standard deviation in voxels."""
-        return np.where(self.flat, 0, 2 * self.half_width / self.size / FWHM_PER_SIGMA)
+        """The core's standard deviation."""
+        return np.where(self.flat, 0, 2 * self.half_width / FWHM_PER_SIGMA)
 
-    @cached_property
-    def margin(self) -> Array:
-        """The number of voxels on each side of an emitter that its fit looks at."""
-        across = _PLANE_MARGIN if self.plane else _LATERAL_MARGIN
-        widths = np.where(self.lateral, across, _AXIAL_MARGIN)
-        return np.ceil(widths * self.half_width / self.size).astype(int) * ~self.flat
+    def height_at(self, depth: Array) -> Array:
+        """Return the peak of the image of emitters at these z. It is 1 unless this is a plane."""
+        return np.interp(-depth, self._depths, self._peaks) if self.plane else np.ones_like(depth)
 
-    def image(self, shape: Shape, position: Array) -> Array:
-        """Return the mean counts that one photon gives in a box of voxels."""
-        return self.volume * self.psf.render(Grid(shape, self.size), position)
+    def light_in_plane(self, depth: Array, derivative: int = 0) -> Array:
+        """Return the sum over the whole plane for emitters at these z, or its slope."""
+        return self._sums(-depth, derivative) * (-1) ** derivative
 
-    def smoothed(self, images: Array) -> tuple[Array, float, float]:
-        """Blur a batch by the core's width.
-
-        Also return what one photon gives: the blurred height above the average, and the average.
-        """
-        shape = images.shape[1:]
-        if shape not in self._blurs:
-            pairs = zip(shape, self.sigma)
-            lines = [np.exp(-0.5 * (np.arange(n) / (s or 1)) ** 2).round(4) for n, s in pairs]
-            middle = np.array(shape) // 2
-            image = self.image(shape, middle * self.size - self.mode)
-            matrices = [toeplitz(line.astype(np.float32)) for line in lines]
-            response = _blur(matrices, image[None] - image.mean())[0, *middle]
-            self._blurs[shape] = matrices, max(response, 1e-3 * self.peak), image.mean()
-        matrices, response, average = self._blurs[shape]
-        return _blur(matrices, images), response, average
-
-    def limits(self, shape: Shape) -> tuple[Array, Array]:
-        """Return the lowest and the highest position of an emitter that is seen in a box."""
-        low = -self.mode - 2 * self.half_width
-        high = -self.mode + 2 * self.half_width + (np.array(shape) - 1) * self.size
-        if self.plane:
-            low[0], high[0] = self._depth_range
-        return low, high
-
-    @cached_property
-    def _depth_range(self) -> tuple[float, float]:
-        depths = -self.mode[0] + self.half_width[0] * _AXIAL_MARGIN * np.linspace(-1, 1, 65)
+    def _survey(self) -> tuple[list[Array], Array]:
+        """Sample all that an image can show, coarsely. In a plane, settle the range of depths."""
+        far = (
+            _FARTHEST * np.where(self.lateral, _LATERAL_MARGIN, _AXIAL_MARGIN) * FWHM_PER_SIGMA / 2
+        )
+        counts = np.ceil(far).astype(int) * (~self.flat | self.plane)
+        offsets = [np.arange(-n, n + 1) * step for n, step in zip(counts, self._sigma)]
+        image = self.light(offsets)
+        if not self.plane:
+            return offsets, image
+        peaks = image.max(axis=(1, 2))
+        bright = np.any(image[peaks >= _LOBE * peaks.max()] >= _LOBE**2 * peaks.max(), axis=0)
+        extent = max(
+            np.abs(x[bright.any(axis=1 - i)]).max() / self.half_width[1 + i]
+            for i, x in enumerate(offsets[1:])
+        )
+        self.encodes_depth = (
+            self._depth_contrast(max(_LATERAL_MARGIN, extent + _CORE)) > _DEPTH_CONTRAST
+        )
+        ends = _AXIAL_MARGIN * self.half_width[0] * np.array([-1, 1])
         if self.encodes_depth:
-            heights = np.array([self._section(depth)[1].max() for depth in depths])
-            depths = depths[heights >= _DIMMEST_PLANE * heights.max()]
-        return depths[0], depths[-1]
+            ends = offsets[0][peaks >= _DIMMEST_PLANE * peaks.max()][[0, -1]]
+            ends += self._sigma[0] * np.array([-1, 1])
+        offsets[0] = np.arange(np.floor(ends[0] / 2), np.ceil(ends[1] / 2) + 1) * 2
+        peaks = (image := self.light(offsets)).max(axis=(1, 2))
+        within = np.flatnonzero(peaks >= self.encodes_depth * _DIMMEST_PLANE * peaks.max())
+        kept = slice(within[0], within[-1] + 1)
+        self._sums = CubicSpline(offsets[0], image.sum(axis=(1, 2)) * self._sigma[1:].prod())
+        self._depths, self._peaks = offsets[0][kept], peaks[kept]
+        return [self._depths, *offsets[1:]], image[kept]
 
-    @cached_property
-    def guesses(self) -> tuple[Array, Array]:
-        """Offsets from an emitter to its brightest voxel, and the peaks that go with them.
-
-        The first is in focus. In a single plane the others stand for other depths.
-        """
-        offsets, peaks = [self.mode], [self.peak]
-        for depth in np.linspace(*self._depth_range, 8)[1:-1] if self.plane else ():
-            axes, section = self._section(depth)
-            if self.volume * section.max() > 1e-3 * self.peak:
-                top = np.unravel_index(section.argmax(), section.shape)
-                across = [x[i] for x, i in zip(axes, top)] if self.encodes_depth else self.mode[1:]
-                offsets.append(np.array([-depth, *across]))
-                peaks.append(self.volume * section.max())
-        return np.array(offsets), np.array(peaks)
-
-    def _section(self, depth: float, center: Array | None = None) -> tuple[list[Array], Array]:
-        """Return lateral offsets, and the PSF on them for an emitter at this depth."""
-        grid = Grid((1, 41, 41), self.half_width * 0.3)
-        middle = self.mode[1:] if center is None else center
-        position = np.array([depth, *(grid.center[1:] - middle)])
-        return grid.axes(position)[1:], self.psf.render(grid, position)[0]
-
-    def _depth_contrast(self) -> float:
+    def _depth_contrast(self, extent: float) -> float:
         """Return the least difference in shape between planes that straddle a depth near focus."""
-        shapes = []
-        for depth in -self.mode[0] + self.half_width[0] * np.linspace(-1.5, 1.5, 31):
-            (y, x), section = self._section(depth)
+        steps, shapes = np.arange(-extent, extent + 0.15, 0.3), []
+        y, x = (steps * half for half in self._sigma[1:] * FWHM_PER_SIGMA / 2)
+        depths = self.half_width[0] * np.linspace(-1.5, 1.5, 31)
+        for depth, section in zip(depths, self.light([depths, y, x])):
             # Neither a shift nor a change of brightness or background tells the depth.
             weights = np.square(section / (section.max() or 1)) + 1e-300
             center = np.array([weights.sum(axis=1) @ y, weights.sum(axis=0) @ x]) / weights.sum()
-            section = self._section(depth, center)[1]
-            section -= section.mean()
-            shapes.append(section.ravel() / (np.linalg.norm(section) or 1))
+            section = self.light([depth[None], y + center[0], x + center[1]]).ravel()
+            section = section - section.mean()
+            shapes.append(section / (np.linalg.norm(section) or 1))
         return float(np.linalg.norm(np.subtract(shapes[14:], shapes[:-14]), axis=1).min())
 
-    @cached_property
-    def _tails(self) -> list[Array]:
-        """For each axis, the highest count per photon at each distance in voxels or beyond."""
-        # Wide spots are smooth, so a coarser lattice will do for them.
-        stride = np.maximum(self.sigma // 1, 1).astype(int)
-        half = 6 * self.margin // stride
-        grid = Grid(2 * half + 1, self.size * stride)
-        image = self.volume * self.psf.render(grid, grid.center - self.mode)
+    def _find_lobes(self, offsets: list[Array], image: Array) -> list[Array]:
+        """Find the summits of each plane as the filter sees them, and move the anchor amid them."""
+        if self.plane and not self.encodes_depth:
+            offsets, image = [np.zeros(1), *offsets[1:]], image[self._depths == 0]
+        smooth = ndimage.gaussian_filter(image, 1.0 * self.across, mode="constant", truncate=3)
+        highest = smooth.max(axis=(1, 2), keepdims=True) if self.plane else smooth.max()
+        summit = smooth >= ndimage.maximum_filter(smooth, 1 + 2 * self.across)
+        found = np.nonzero(summit & (smooth >= _LOBE * highest))
+        lobes = np.column_stack([x[i] for x, i in zip(offsets, found)])
+        strong = lobes[smooth[found] >= _LOBE * smooth.max()] * ~self.flat
+        middle = (strong.min(axis=0) + strong.max(axis=0)) / 2
+        if (np.abs(strong) <= _CORE * self.half_width).all():
+            middle = np.zeros(3)
+            lobes = lobes if self.encodes_depth else np.zeros((1, 3))
+        self.anchor = self.anchor + middle * self.unit
+        self.lobes = (
+            lobes[np.linspace(0, len(lobes) - 1, min(len(lobes), _MOST_GUESSES)).astype(int)]
+            - middle
+        )
+        self.span = np.abs(self.lobes).max(axis=0) * ~self.flat
+        depths = self._depths if self.plane else offsets[0] - middle[0]
+        return [depths, offsets[1] - middle[1], offsets[2] - middle[2]]
+
+    def _set_limits(self, offsets: list[Array], image: Array) -> None:
+        widths = np.where(self.lateral, _LATERAL_MARGIN, _AXIAL_MARGIN) * self.half_width
+        widths = np.maximum(widths, self.span + _LOBE_MARGIN * self.half_width)
+        self.margin = np.ceil(widths).astype(int) * ~self.flat
+        self.slack = np.tile((2 * self.half_width + self.span) * ~self.flat, (2, 1))
         if self.plane:
-            for offset in self.guesses[0]:
-                position = grid.center - [offset[0], *self.mode[1:]]
-                image = np.maximum(image, self.volume * self.psf.render(grid, position))
-        tails = []
-        for axis, (middle, step) in enumerate(zip(half, stride)):
+            self.slack[:, 0] = self._depths[-1], -self._depths[0]
+        distances = np.arange(_FARTHEST * self.margin.max())
+        self.tails = np.zeros((3, len(distances)))
+        for axis in np.flatnonzero(~self.flat):
             line = np.moveaxis(image, axis, 0).reshape(image.shape[axis], -1).max(axis=1)
-            outward = np.maximum(line[middle:], line[middle::-1])
-            tails.append(np.repeat(np.maximum.accumulate(outward[::-1])[::-1], step))
-        return tails
+            sides = [np.interp(sign * distances, offsets[axis], line, 0, 0) for sign in (-1, 1)]
+            self.tails[axis] = np.maximum.accumulate(np.maximum(*sides)[::-1])[::-1]
 
-    def extents(self, photons: Array, faintest: float) -> Array:
-        """Return how many voxels away each emitter's light is still above a mean count."""
-        reach = [np.searchsorted(-tail, -faintest / photons) for tail in self._tails]
-        return np.maximum(np.transpose(reach), self.margin) * ~self.flat
-
-    def for_search(self) -> "Spot":
-        """Work out now what a search needs, so that copies sent to workers carry it."""
-        _ = self._tails, self.guesses
-        return self
-
-
-def _blur(matrices: list[Array], images: Array) -> Array:
-    images = images.astype(np.float32)
-    for axis, matrix in enumerate(matrices, 1):
-        images = multiply_axis(matrix, images, axis)
-    return images
+    def _bake(self, shape: Array) -> Table:
+        """Tabulate as far as there is light, and as an image of this shape can show it."""
+        knots = np.ceil(_KNOTS_A_SIGMA / self._sigma).clip(1, _MOST_KNOTS).astype(int)
+        reach = np.minimum((self.tails > _NOTHING).sum(axis=1), shape + self.slack[0]) * ~self.flat
+        least, planes = np.minimum(reach, 2 * self.margin), np.ptp(self._depths) + 1
+        while planes * np.prod(2 * reach * knots + 1) > _LARGEST_TABLE and (reach > least).any():
+            reach = np.maximum(0.9 * reach, least)
+        self.tails[np.arange(self.tails.shape[1]) > reach[:, None]] = 0
+        low, high = -reach.astype(float), reach.astype(float)
+        if self.plane:
+            low[0], high[0] = self._depths[[0, -1]]
+        return bake(self.light, low, high, knots)

@@ -1,0 +1,150 @@
+"""A PSF as a table of cubic B-spline coefficients, whose cost does not depend on the model's.
+
+The knots divide each voxel evenly, so all voxels of a window share their four weights an axis,
+and the spline is evaluated one axis at a time.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from splitpsf._checks import Array
+from splitpsf._compiled import TIGHT, helper
+
+Triple = tuple[int, int, int]
+LANES = 16  # Loops whose length is a multiple of this leave no remainder to scalar code.
+_RIM = 5  # Knots beyond the range in use, over which the error of the boundary dies out.
+
+
+class Table(NamedTuple):
+    """Flat coefficients, their shape, the knots a voxel, and the index of the emitter's knot."""
+
+    coefficients: Array
+    shape: Triple
+    knots: Triple
+    origin: Triple
+
+
+def bake(light: Callable[[Sequence[Array]], Array], low: Array, high: Array, knots: Array) -> Table:
+    """Tabulate a function of offsets in voxels, on three axes. Beyond the ends it is 0."""
+    rim = np.where(high > low, _RIM, 2)
+    first, last = np.floor(low * knots).astype(int) - rim, np.ceil(high * knots).astype(int) + rim
+    values = light([np.arange(a, b + 1) / k for a, b, k in zip(first, last, knots)])
+    coefficients = ndimage.spline_filter(values, output=np.float32)
+    # Products of smaller numbers would be denormal, and slow.
+    coefficients[np.abs(coefficients) < 1e-12] = 0
+    flat = np.append(coefficients, np.zeros(LANES, np.float32))
+    return Table(flat, values.shape, tuple(knots.tolist()), tuple((-first).tolist()))
+
+
+def scratch_for(table: Table) -> Array:
+    """Return the working memory of `sample`."""
+    return np.zeros((5, table.shape[1] * (table.shape[2] + LANES)), np.float32)
+
+
+@helper(**TIGHT)
+def _taps(position: float, length: int, size: int, knots: int, origin: int, scale: float) -> tuple:
+    """Return, on one axis, the voxels that the table covers and the first one's first knot.
+
+    Also return the four weights of the value, and of ``scale`` times its slope by the position.
+    """
+    at = origin - position * knots
+    knot = math.floor(at) - 1
+    t, s, rate = at - knot - 1, knot + 2 - at, scale * knots
+    start, stop = max(0, -(knot // knots)), min(length, (size - 4 - knot) // knots + 1)
+    f = np.float32
+    left, right = 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2)
+    values = f(s * s * s / 6), f(left), f(right), f(t * t * t / 6)
+    left, right = t * (2 - 1.5 * t), s * (1.5 * s - 2)
+    slopes = f(rate * s * s / 2), f(rate * left), f(rate * right), f(-rate * t * t / 2)
+    return start, stop, knot + start * knots, values, slopes
+
+
+@helper(**TIGHT, forceinline=True)
+def _mix(source: Array, at: int, stride: int, weights: tuple) -> float:
+    # Unsigned indices spare the test for negative ones, which would keep loops from vectorising.
+    u = np.uint64
+    near = weights[0] * source[u(at)] + weights[1] * source[u(at + stride)]
+    far = weights[2] * source[u(at + 2 * stride)] + weights[3] * source[u(at + 3 * stride)]
+    return near + far
+
+
+@helper(**TIGHT)
+def _mix_rows(
+    source: Array, at: int, step: int, stride: int, weights: tuple, out: Array, rows: int, n: int
+) -> None:
+    for row in range(rows):
+        for i in range(n):
+            out[np.uint64(row * n + i)] = _mix(source, at + row * step + i, stride, weights)
+
+
+def _sample_loops(
+    table: Table, emitter: tuple, box: Triple, out: Array, scratch: Array, slopes: bool
+) -> None:
+    size, knots, origin, height = table.shape, table.knots, table.origin, emitter[0]
+    z0, z1, z_knot, wz, dz = _taps(emitter[1], box[0], size[0], knots[0], origin[0], height)
+    y0, y1, y_knot, wy, dy = _taps(emitter[2], box[1], size[1], knots[1], origin[1], height)
+    x0, x1, x_knot, wx, dx = _taps(emitter[3], box[2], size[2], knots[2], origin[2], height)
+    if (z1 - z0, y1 - y0, x1 - x0) != box:
+        for row in range(4 if slopes else 1):
+            for i in range(box[0] * box[1] * box[2]):
+                out[row, i] = 0
+    if y1 <= y0 or x1 <= x0:
+        return
+    rows, area = (y1 - y0 - 1) * knots[1] + 4, size[1] * size[2]
+    n = ((x1 - x0 - 1) * knots[2] + 3 + LANES) // LANES * LANES
+    plane, plane_z, line, line_z, line_y = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+    )
+    for z in range(z0, z1):
+        at = (z_knot + (z - z0) * knots[0]) * area + y_knot * size[2] + x_knot
+        _mix_rows(table.coefficients, at, size[2], area, wz, plane, rows, n)
+        _mix_rows(plane, 0 * n, knots[1] * n, n, wy, line, y1 - y0, n)
+        if slopes:
+            _mix_rows(table.coefficients, at, size[2], area, dz, plane_z, rows, n)
+            _mix_rows(plane_z, 0 * n, knots[1] * n, n, wy, line_z, y1 - y0, n)
+            _mix_rows(plane, 0 * n, knots[1] * n, n, dy, line_y, y1 - y0, n)
+        for y in range(y0, y1):
+            first = (z * box[1] + y) * box[2] + x0
+            for x in range(x1 - x0):
+                voxel, at = np.uint64(first + x), (y - y0) * n + x * knots[2]
+                out[0, voxel] = _mix(line, at, 1, wx)
+                if slopes:
+                    out[1, voxel], out[2, voxel] = _mix(line_z, at, 1, wx), _mix(line_y, at, 1, wx)
+                    out[3, voxel] = _mix(line, at, 1, dx)
+
+
+@helper(loops=_sample_loops, **TIGHT)
+def sample(
+    table: Table, emitter: tuple, box: Triple, out: Array, scratch: Array, slopes: bool
+) -> None:
+    """Write the table's values on a box of voxels into ``out[0]``, flat.
+
+    ``emitter`` is a height and a position in the box. With ``slopes``, the next three rows get the
+    derivatives of height × value by the position.
+    """
+    out[: 4 if slopes else 1, : math.prod(box)] = 0
+    covered, knots, matrices = [], [], []
+    for position, length, size, k, origin in zip(emitter[1:], box, *table[1:]):
+        start, stop, knot, *weights = _taps(position, length, size, k, origin, emitter[0])
+        if stop <= start:
+            return
+        voxels = np.arange(stop - start)[:, None]
+        matrix = np.zeros((2, stop - start, (stop - start - 1) * k + 4), np.float32)
+        matrix[:, voxels, k * voxels + np.arange(4)] = np.array(weights)[:, None]
+        covered.append(slice(start, stop))
+        knots.append(slice(knot, knot + matrix.shape[2]))
+        matrices.append(matrix)
+    block, (z, y, x) = table.coefficients[:-LANES].reshape(table.shape)[*knots], matrices
+    planes = (z[: 1 + slopes] @ block.reshape(len(block), -1)).reshape(
+        1 + slopes, -1, *block.shape[1:]
+    )
+    for row, (i, j, k) in enumerate([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)][: 1 + 3 * slopes]):
+        out[row, : math.prod(box)].reshape(box)[*covered] = y[j] @ planes[i] @ x[k].T
