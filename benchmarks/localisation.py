@@ -1,11 +1,8 @@
 """Precision and cost of localisation with each PSF model, all calibrated on the sharp bead."""
 
-import copy
 import time
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.ndimage import gaussian_filter, spline_filter
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import publish_records
@@ -13,64 +10,19 @@ from benchmarks.stacks import (
     APERTURE,
     BACKGROUND,
     INDEX,
-    OFF_CENTRE,
     SHARP_WAVELENGTH,
     VOXEL,
     born_wolf,
     sharp_bead,
 )
 from splitpsf import problems
-from splitpsf.optics import PSF, Grid, theoretical_gaussian
+from splitpsf.optics import Grid, theoretical_gaussian
 from splitpsf.problems import fit_bead, fit_emitters, paper_method
 
 STACK, WINDOW = Grid((101, 81, 81), VOXEL), Grid((21, 31, 31), VOXEL)
-BEAD, TRUTH = STACK.center + OFF_CENTRE, born_wolf(SHARP_WAVELENGTH)
+TRUTH = born_wolf(SHARP_WAVELENGTH)
 BEAD_PEAK, EMITTER_PEAK = 500, 200
 EMITTERS, CMA_EMITTERS = 300, 12
-
-
-class Spline(PSF):
-    """The cubic spline through an image of a source at ``origin``."""
-
-    ndim = 3
-
-    def __init__(self, image, origin):
-        self.coefficients, self.origin, self.size = spline_filter(image), origin, VOXEL
-        self.bases = [BSpline(np.arange(-2.0, n + 2), np.eye(n), 3) for n in image.shape]
-
-    @property
-    def reach(self):
-        return 0.3 * self.size * self.coefficients.shape
-
-    def stretched(self, factors):
-        result = copy.copy(self)
-        result.origin, result.size = self.origin * factors, self.size * factors
-        return result
-
-    def _factors(self, axes, derivative=None):
-        return [
-            basis(np.clip((x + at) / size, 1, len(basis.c) - 2), int(axis == derivative))
-            / (size if axis == derivative else 1)
-            for axis, (basis, x, at, size) in enumerate(
-                zip(self.bases, axes, self.origin, self.size)
-            )
-        ]
-
-    def at_points(self, points):
-        return np.array([self.on_axes(point[:, None]).item() for point in points])
-
-    def on_axes(self, axes, derivative=None):
-        factors = self._factors(axes, derivative)
-        used = [np.flatnonzero(factor.any(axis=0)) for factor in factors]
-        values = self.coefficients[np.ix_(*used)]
-        for factor, columns in zip(factors, used):
-            values = np.tensordot(values, factor[:, columns], (0, 1))
-        return values
-
-    def with_gradient(self, axes):
-        return np.array(
-            [[self.on_axes(grid, axis) for axis in (None, 0, 1, 2)] for grid in zip(*axes)]
-        )
 
 
 def calibrate(counts):
@@ -91,9 +43,6 @@ def calibrate(counts):
         ("Default model", problems.calibrate(counts, VOXEL).fit),
     ]:
         models[name] = fit.psf, fit.beads[0].photons
-    # The spline is given the true position and background, which favours it.
-    image = gaussian_filter(counts - BACKGROUND, 0.5)
-    models["Cubic spline"] = Spline(image / image.sum() / STACK.voxel_volume, BEAD), image.sum()
     return models
 
 
@@ -134,7 +83,7 @@ def cost(models, windows):
     cases = {f"{mixture}, CMA-ES": (mixture, "cma", CMA_EMITTERS)}
     for name in [mixture, "Fitted Gaussian", "Theoretical Gaussian", "Default model"]:
         cases[f"{name}, Newton"] = name, "newton", EMITTERS
-    cases["Born-Wolf, Newton"] = "Born-Wolf (the truth)", "newton", EMITTERS // 6
+    cases["Born-Wolf, Newton"] = "Born-Wolf (the truth)", "newton", EMITTERS
     times, fits = dict.fromkeys(cases, np.inf), {}
     # Taking turns keeps a busy spell of the machine from falling on one case only.
     for _ in range(3):

@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ _THUNDERSTORM = [
 ]
 # Stands for an uncertainty that is infinite or unknown: a metre, which no filter lets through.
 _UNBOUNDED = 1e9
+_ROW = ",".join(["%d"] * 2 + ["%.9g"] * (len(_THUNDERSTORM) - 2)) + "\r\n"
+_FRAMES_AT_ONCE = 64  # They hide the cost of NumPy's calls.
 
 
 def write_table(
@@ -92,34 +95,49 @@ def write_localisations(
     """Write a ThunderSTORM table, and return the numbers of rows and of failed fits left out.
 
     ThunderSTORM counts frames from 1, and puts the centre of pixel i at i + 0.5 in x and y. It
-    drops a row that has an empty cell, so every cell holds a number.
+    drops a row that has an empty cell, so every cell holds a number. In a single plane, the
+    intensity is the light in that frame.
     """
     written = failed = 0
-
-    def rows() -> Iterator[list[Any]]:
-        nonlocal written, failed
-        for frame, found in enumerate(frames, start=first_frame):
-            table = _columns(found, voxel_size)
-            good = found.converged & np.isfinite(table).all(axis=1)
-            failed += int(np.sum(~good))
-            for values in table[good]:
-                written += 1
-                yield [written, frame, *values]
-
-    write_table(path, _THUNDERSTORM, rows(), overwrite=overwrite)
+    numbered = enumerate(frames, start=first_frame)
+    with (
+        staged_outputs([path], overwrite=overwrite) as (temporary,),
+        temporary.open("w", newline="", encoding="utf-8") as stream,
+    ):
+        csv.writer(stream).writerow(_THUNDERSTORM)
+        while some := [_fields(*each) for each in islice(numbered, _FRAMES_AT_ONCE)]:
+            table, converged = _columns(list(map(np.concatenate, zip(*some))), voxel_size)
+            good = table[converged & np.isfinite(table).all(axis=1)]
+            stream.writelines(_lines(np.c_[written + 1 + np.arange(len(good)), good]))
+            written, failed = written + len(good), failed + len(table) - len(good)
     return written, failed
 
 
-def _columns(found: Emitters, voxel_size: Sequence[float]) -> Array:
-    """Return the table's columns from x on. An axis that was not fitted has 0."""
-    missing = ((0, 0), (3 - found.positions.shape[1], 0))
+def _lines(table: Array) -> Iterator[str]:
+    for row in table.tolist():
+        line = _ROW % tuple(row)
+        yield ",".join(map(_decimal, row)) + "\r\n" if "e" in line else line
+
+
+def _fields(frame: int, found: Emitters) -> tuple[Any, ...]:
+    light = found.photons, found.photon_uncertainty
+    if found.frame_photons is not None and found.frame_photon_uncertainty is not None:
+        light = found.frame_photons, found.frame_photon_uncertainty
+    place = np.full(len(found), frame), found.positions, found.position_uncertainty
+    return *place, *light, found.background, found.reduced_deviance, found.converged
+
+
+def _columns(fields: Sequence[Array], voxel_size: Sequence[float]) -> tuple[Array, Array]:
+    """Return the columns from the frame on, and the fits that converged. An unfitted axis has 0."""
+    frame, places, place_errors, photons, photon_errors, background, deviance, converged = fields
+    missing = ((0, 0), (3 - places.shape[1], 0))
     shift = np.array(voxel_size, float) / 2
     shift[:-2] = 0
-    fitted = ~np.isnan(found.positions)
-    positions = np.pad(np.where(fitted, 1000 * (found.positions + shift), 0), missing)
-    errors = np.where(fitted, np.fmin(1000 * found.position_uncertainty, _UNBOUNDED), 0)
+    fitted = ~np.isnan(places)
+    positions = np.pad(np.where(fitted, 1000 * (places + shift), 0), missing)
+    errors = np.where(fitted, np.fmin(1000 * place_errors, _UNBOUNDED), 0)
     lateral = np.sqrt(np.sum(errors[:, -2:] ** 2, axis=1) / fitted[:, -2:].sum(axis=1).clip(1))
     axial = np.pad(errors, missing)[:, 0]
-    light = found.photons, found.background
-    quality = np.fmin([found.photon_uncertainty, found.reduced_deviance], _UNBOUNDED)
-    return np.column_stack([positions[:, ::-1], *light, lateral, axial, *quality])
+    quality = np.fmin([photon_errors, deviance], _UNBOUNDED)
+    columns = frame, positions[:, ::-1], photons, background, lateral, axial, *quality
+    return np.column_stack(columns), converged
