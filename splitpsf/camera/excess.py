@@ -6,12 +6,11 @@ In photons, ``variance = factor × mean + read variance``. Electron multiplicati
 
 from dataclasses import replace
 
-import numpy as np
-
 from splitpsf.camera.choice import NoiseModel
 from splitpsf.camera.transfer import SIGNIFICANT, Noise
 
 _NOTABLE = 1.1  # A smaller excess of variance changes no uncertainty by over 5%.
+_EM = 1.6, 2.4  # Factors that are 2, within a datasheet's tolerance.
 
 
 def excess_factor(noise: Noise, offset: float | None, gain: float, mapped: float) -> float:
@@ -41,12 +40,12 @@ def with_read_noise(model: NoiseModel, noise: Noise, mapped: float) -> NoiseMode
 
 
 def excess_note(factor: float, gain: float) -> str:
-    cause = (
-        "as that of an EM camera is at its nominal gain"
-        if np.isclose(factor, 2, rtol=0.2)
-        else "so check that the gain is in grey values per photon, not electrons per grey value"
-    )
+    cause = ""
+    if factor > _EM[0]:
+        cause = ", as that of an EM camera is at its nominal gain"
+    if factor > _EM[1]:
+        cause = ", so check that the gain is in grey values per photon, not the inverse"
     return (
-        f"The noise's variance is {factor:.2g} times what a gain of {gain:.4g} explains, {cause}. "
+        f"The noise's variance is {factor:.2g} times what a gain of {gain:.4g} explains{cause}. "
         "Detection and uncertainties allow for that. Photons follow the given gain."
     )

@@ -13,7 +13,7 @@ from splitpsf.camera.excess import excess_factor, excess_note, with_read_noise
 from splitpsf.camera.flicker import flickering
 from splitpsf.camera.inspection import SAMPLE_VOXELS, inspect
 from splitpsf.camera.maps import CameraMaps
-from splitpsf.camera.transfer import Noise
+from splitpsf.camera.transfer import Noise, describe_noise, survey
 from splitpsf.errors import InputError
 from splitpsf.optics import Camera
 
@@ -73,12 +73,14 @@ def frame_counts(
         ceiling = min(ceiling, np.iinfo(sample.dtype).max)
     notes = [note for note in look.notes if "hot or dead" not in note]
     offset, gain, shift, scale = _evened(maps, usable, look.noise, offset, gain)
+    even = sample
     if maps.offset is not None or maps.gain is not None:
         even = np.where(usable & ~look.saturated, (sample - shift) * scale, np.nan)
         look = _look(even, None)._replace(saturated=look.saturated)
     variance = None if maps.variance is None else np.where(usable, maps.variance, 0) * scale**2
     mapped = 0.0 if variance is None else float(variance[look.valid.any(axis=0)].mean())
-    model, factor, said = _noise_model(look.noise, offset, gain, mapped, fallback)
+    noise = _in_planes(even, look) if first[0].size == planes[0].size else look.noise
+    model, factor, said = _noise_model(noise, offset, gain, mapped, fallback)
     zero, rate = np.float64(shift + model.zero / scale), np.float64(scale / model.camera.gain)
     variance = None if variance is None else variance / model.camera.gain**2
     bad = np.mean(~look.valid & ~look.saturated, axis=0) > 0.5
@@ -111,7 +113,7 @@ def _first(stream: Iterator[Array]) -> tuple[list[Array], Array, Array]:
         raise InputError("frames is empty")
     each = [frame.reshape(-1, *np.atleast_2d(frame).shape[-2:]) for frame in first]
     planes = np.concatenate(each) if len(each) > 1 else each[0]
-    sample = planes[: max(len(each[0]), SAMPLE_VOXELS // planes[0].size)]
+    sample = planes[: max(len(each[0]), SAMPLE_VOXELS // 2 // planes[0].size)]
     return first, planes[: max(1, _WATCHED_VOXELS // planes[0].size)], sample
 
 
@@ -127,6 +129,16 @@ def _look(sample: Array, bits: int | None) -> _Look:
     with np.errstate(invalid="ignore"):
         valid, saturated, noise, notes = inspect(stack[(np.newaxis,) * (3 - stack.ndim)], bits)
     return _Look(valid.reshape(sample.shape), saturated.reshape(sample.shape), noise, notes)
+
+
+def _in_planes(sample: Array, look: _Look) -> Noise:
+    """Measure a movie's noise within its frames: differences in time do not cancel blinking."""
+    if look.noise.line is None or len(sample) < 3:
+        return look.noise
+    planes = np.where(look.valid, sample, np.nan)[:, np.newaxis]
+    with np.errstate(invalid="ignore"):
+        noise = describe_noise(planes, survey(planes))
+    return look.noise if noise.fault else noise
 
 
 def _counts(grey: Array, zero: Array, rate: Array, more: Array | None = None) -> Array:

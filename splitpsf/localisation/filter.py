@@ -136,14 +136,10 @@ def blur(images: Array, kernels: list[Array], brief: bool) -> Array:
         if brief and images.size <= _FEW_VOXELS:
             images = ndimage.correlate1d(images, kernel, axis, mode="constant")
             continue
-        inner, half = (
-            math.prod(images.shape[axis + 1 :]),
-            np.append(kernel[len(kernel) // 2 :], np.zeros(3, np.float32)),
-        )
-        lines, images = (
-            images.reshape(-1, images.shape[axis] * inner),
-            np.empty(images.shape, np.float32),
-        )
+        inner, half = math.prod(images.shape[axis + 1 :]), np.zeros(len(kernel) // 2 + 3, "f4")
+        half[:-2] = kernel[len(kernel) // 2 :]
+        lines = images.reshape(-1, images.shape[axis] * inner)
+        images = np.empty(images.shape, np.float32)
         line = np.zeros(lines.shape[1] + 2 * len(half) * inner, np.float32)
         _correlate(lines, half, inner, line, images.reshape(lines.shape))
     return images
@@ -152,20 +148,15 @@ def blur(images: Array, kernels: list[Array], brief: bool) -> Array:
 @compiled(**TIGHT)
 def _correlate(lines: Array, half: Array, stride: int, line: Array, out: Array) -> None:
     """Filter each row, whose neighbours lie ``stride`` apart. ``line`` holds a row amid zeros."""
-    u, length, middle = np.uint64, lines.shape[1], len(half) * stride
+    length, middle = lines.shape[1], len(half) * stride
     for row in range(len(lines)):
-        source, target = lines[row], out[row]
+        source, target, centre, weight = lines[row], out[row], line[middle:], half[0]
         for i in range(length):
-            line[u(middle + i)] = source[i]
-            target[i] = half[0] * source[i]
-        # Four pairs of taps a pass spare most of the loads and stores of the sum.
-        for k in range(1, len(half) - 3, 4):
-            a, b, c, d = half[k], half[k + 1], half[k + 2], half[k + 3]
+            centre[i], target[i] = source[i], weight * source[i]
+        # Three pairs of taps a pass spare most stores. With more, the loop would not vectorise.
+        for k in range(1, len(half) - 2, 3):
+            a, b, c = half[k], half[k + 1], half[k + 2]
+            left, right = line[middle - (k + 2) * stride :], line[middle + k * stride :]
+            l1, l0, r1, r2 = left[stride:], left[2 * stride :], right[stride:], right[2 * stride :]
             for i in range(length):
-                left, right = middle + i - k * stride, middle + i + k * stride
-                target[i] += (
-                    a * (line[u(left)] + line[u(right)])
-                    + b * (line[u(left - stride)] + line[u(right + stride)])
-                    + c * (line[u(left - 2 * stride)] + line[u(right + 2 * stride)])
-                    + d * (line[u(left - 3 * stride)] + line[u(right + 3 * stride)])
-                )
+                target[i] += a * (l0[i] + right[i]) + b * (l1[i] + r1[i]) + c * (left[i] + r2[i])

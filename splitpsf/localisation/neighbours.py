@@ -38,9 +38,18 @@ def close_pairs(of: Array, radius: float) -> tuple[Array, Array]:
 
 def within(sources: Array, radii: Array, targets: Array, norm: float = 2) -> tuple[Array, Array]:
     """Return the indices of a source and of a target, for each target within a source's radius."""
-    near = tree(targets).query_ball_point(sources, radii, norm)
-    source = np.repeat(np.arange(len(near)), np.fromiter(map(len, near), int, len(near)))
-    return source, np.fromiter(chain.from_iterable(near), int, len(source))
+    if not len(sources) or not len(targets):
+        return np.zeros(0, int), np.zeros(0, int)
+    # One radius for most sources is far faster than a list for each.
+    usual, among = np.quantile(radii, 0.9), tree(targets)
+    pairs = tree(sources).sparse_distance_matrix(among, 1.01 * usual, norm, output_type="ndarray")
+    radius = radii[pairs["i"]]
+    pairs = pairs[(pairs["v"] <= radius) & (radius <= usual)]
+    wide = np.flatnonzero(radii > usual)
+    near = among.query_ball_point(sources[wide], radii[wide], norm)
+    source = np.repeat(wide, np.fromiter(map(len, near), int, len(near)))
+    target = np.fromiter(chain.from_iterable(near), int, len(source))
+    return np.r_[pairs["i"], source], np.r_[pairs["j"], target]
 
 
 def groups(of: Array, radius: float) -> Array:

@@ -166,12 +166,13 @@ class Search:
         self.tried.ravel()[around(self.tried, spots, np.argwhere(np.ones((3, 3, 3))) - 1)] += 1
         return spots
 
-    def _places(self, voxels: Array, firsts: Array) -> Array:
+    def _places(self, rows: Array, firsts: Array) -> Array:
         """Return the window of each group of emitters, which are listed group by group."""
-        low, high = np.minimum.reduceat(voxels, firsts), np.maximum.reduceat(voxels, firsts)
-        shape = np.minimum((high - low)[:, 1:] + 2 * self.spot.margin + 1, self.shape)
-        corner = np.clip(low[:, 1:] - self.spot.margin, 0, self.shape - shape)
-        return np.column_stack([low[:, 0], corner, shape, firsts, np.r_[firsts[1:], len(voxels)]])
+        voxels, margins = self._voxels(rows)[:, 1:], self.spot.margins(rows["value"][:, 1])
+        low = np.minimum.reduceat(voxels - margins, firsts)
+        shape = np.minimum(np.maximum.reduceat(voxels + margins, firsts) - low + 1, self.shape)
+        corner, ends = np.clip(low, 0, self.shape - shape), np.r_[firsts[1:], len(rows)]
+        return np.column_stack([rows["frame"][firsts], corner, shape, firsts, ends])
 
     def _add(self, spots: Array) -> None:
         guesses, new = self.templates.match(self.frames, spots), np.zeros(len(spots), _ROW)
@@ -184,7 +185,7 @@ class Search:
         )
         if not len(new):
             return
-        places = self._places(self._voxels(new), np.arange(len(new)))
+        places = self._places(new, np.arange(len(new)))
         new["value"] = chosen_starts(self.fitter, places, guesses)
         if self.spot.plane and not self.spot.encodes_depth:
             new["value"] = with_defocus(self.fitter, places, new["value"])
@@ -208,7 +209,7 @@ class Search:
         chosen = np.flatnonzero(np.isin(labels, labels[rows["stale"]]))
         chosen = chosen[np.lexsort((labels[chosen], rows["frame"][chosen]))]
         firsts = np.flatnonzero(np.diff(labels[chosen], prepend=-1))
-        places, before = self._places(self._voxels(rows)[chosen], firsts), rows["value"][chosen]
+        places, before = self._places(rows[chosen], firsts), rows["value"][chosen]
         if seed is None:
             fits = self.fitter.fit(places, before, painted=True, steps=steps)
         else:

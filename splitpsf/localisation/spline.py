@@ -64,12 +64,10 @@ def _taps(position: float, length: int, size: int, knots: int, origin: int, scal
 
 
 @helper(**TIGHT, forceinline=True)
-def _mix(source: Array, at: int, stride: int, weights: tuple) -> float:
-    # Unsigned indices spare the test for negative ones, which would keep loops from vectorising.
-    u = np.uint64
-    near = weights[0] * source[u(at)] + weights[1] * source[u(at + stride)]
-    far = weights[2] * source[u(at + 2 * stride)] + weights[3] * source[u(at + 3 * stride)]
-    return near + far
+def _mix(source: Array, at: int, weights: tuple) -> float:
+    # Unsigned indices spare the test for negative ones.
+    near = weights[0] * source[np.uint64(at)] + weights[1] * source[np.uint64(at + 1)]
+    return near + weights[2] * source[np.uint64(at + 2)] + weights[3] * source[np.uint64(at + 3)]
 
 
 @helper(**TIGHT)
@@ -77,8 +75,11 @@ def _mix_rows(
     source: Array, at: int, step: int, stride: int, weights: tuple, out: Array, rows: int, n: int
 ) -> None:
     for row in range(rows):
+        first, target = source[at + row * step :], out[row * n :]
+        second, third, fourth = first[stride:], first[2 * stride :], first[3 * stride :]
         for i in range(n):
-            out[np.uint64(row * n + i)] = _mix(source, at + row * step + i, stride, weights)
+            near = weights[0] * first[i] + weights[1] * second[i]
+            target[i] = near + weights[2] * third[i] + weights[3] * fourth[i]
 
 
 def _sample_loops(
@@ -115,10 +116,10 @@ def _sample_loops(
             first = (z * box[1] + y) * box[2] + x0
             for x in range(x1 - x0):
                 voxel, at = np.uint64(first + x), (y - y0) * n + x * knots[2]
-                out[0, voxel] = _mix(line, at, 1, wx)
+                out[0, voxel] = _mix(line, at, wx)
                 if slopes:
-                    out[1, voxel], out[2, voxel] = _mix(line_z, at, 1, wx), _mix(line_y, at, 1, wx)
-                    out[3, voxel] = _mix(line, at, 1, dx)
+                    out[1, voxel], out[2, voxel] = _mix(line_z, at, wx), _mix(line_y, at, wx)
+                    out[3, voxel] = _mix(line, at, dx)
 
 
 @helper(loops=_sample_loops, **TIGHT)

@@ -15,17 +15,20 @@ from splitpsf.optics.psf import FWHM_PER_SIGMA
 # Planes on either side of focus differ by a few percent in a mixture that was fitted to a
 # symmetric PSF, and by about a quarter when the widths along y and x differ by 30%.
 _DEPTH_CONTRAST = 0.15
-_DIMMEST_PLANE = 0.1  # Of the peak in focus: a dimmer plane is beyond the range of depths.
+_DIMMEST_PLANE = 0.03  # Of the peak in focus: a dimmer plane is beyond the range of depths.
+_TYPICAL_PLANE = (
+    0.15  # Emitters in dimmer planes are few, and do not set the distances of a search.
+)
 _LOBE = 0.5  # A summit of this share of the highest may be the one that noise makes the highest.
 _LEAST_HALF_WIDTH = 0.75  # In voxels: sampling makes no spot look narrower.
 # In half widths. Windows take in the first rings, and the foot of the outermost lobes.
-_AXIAL_MARGIN, _LATERAL_MARGIN, _LOBE_MARGIN = 4, 6, 3
+_AXIAL_MARGIN, _LATERAL_MARGIN, _LOBE_MARGIN = 4, 6, 4
 _FARTHEST = 6  # In margins: light beyond is background.
 _CORE = 1.5  # In half widths: summits this near the mode are the main lobe's own.
-_KNOTS_A_SIGMA, _MOST_KNOTS = 2.2, 8  # The spline is then right to 0.05% of the peak.
+_KNOTS_A_SIGMA, _MOST_KNOTS = 1.8, 8  # The spline is then right to 0.1% of the peak.
 _FLAT_HALF_WIDTH = 6  # In knots, on an axis that has no voxels to divide.
 _NOTHING, _LARGEST_TABLE = 1e-6, 3_000_000  # A share of the peak, and a number of knots.
-_MOST_GUESSES = 48
+_MOST_GUESSES = 64
 
 
 class Spot:
@@ -99,6 +102,18 @@ class Spot:
         """Return the peak of the image of emitters at these z. It is 1 unless this is a plane."""
         return np.interp(-depth, self._depths, self._peaks) if self.plane else np.ones_like(depth)
 
+    def margins(self, depth: Array) -> Array:
+        """Return the margin of emitters at these z, which grows with their lobes' distance."""
+        if not self.encodes_depth:
+            return np.tile(self.margin, (len(depth), 1))
+        order = np.argsort(self.lobes[:, 0])
+        planes, firsts = np.unique(self.lobes[order, 0], return_index=True)
+        spans = np.maximum.reduceat(
+            np.abs(self.lobes[order]).max(axis=1, where=self.lateral, initial=0), firsts
+        )
+        reach = np.interp(-depth, planes, spans)[:, None] + _LOBE_MARGIN * self.half_width
+        return np.maximum(np.ceil(reach).astype(int) * ~self.flat, self.margin)
+
     def light_in_plane(self, depth: Array, derivative: int = 0) -> Array:
         """Return the sum over the whole plane for emitters at these z, or its slope."""
         return self._sums(-depth, derivative) * (-1) ** derivative
@@ -167,7 +182,8 @@ class Spot:
             lobes[np.linspace(0, len(lobes) - 1, min(len(lobes), _MOST_GUESSES)).astype(int)]
             - middle
         )
-        self.span = np.abs(self.lobes).max(axis=0) * ~self.flat
+        typical = self.height_at(-self.lobes[:, 0]) >= _TYPICAL_PLANE
+        self.span = np.abs(self.lobes[typical]).max(axis=0) * ~self.flat
         depths = self._depths if self.plane else offsets[0] - middle[0]
         return [depths, offsets[1] - middle[1], offsets[2] - middle[2]]
 
