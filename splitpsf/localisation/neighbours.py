@@ -77,13 +77,14 @@ def stray_light(spot: Spot, sources: Array, heights: Array, targets: Array, own:
     frames = [np.round(each[:, 0] / _APART).astype(int) for each in (sources, targets)]
     dimmest = np.full(max(frames[0].max(), frames[1].max()) + 1, np.inf)
     np.minimum.at(dimmest, frames[1], own)
-    # The cone of a PSF with several lobes starts from each of them.
-    span = spot.span / spot.half_width
+    # The light of a PSF with several lobes falls off on the scale of the whole pattern.
+    pattern = np.r_[1, np.maximum(spot.lobed * spot.span / spot.half_width, 1)]
+    sources, targets = sources / pattern, targets / pattern
     ratios = heights / np.maximum(dimmest[frames[0]], 1e-6 * heights)
-    source, target = within(sources, np.linalg.norm(span) + 4 + 3 * np.sqrt(ratios), targets)
+    source, target = within(sources, 4 + 3 * np.sqrt(ratios), targets)
     brighter = own[target] < heights[source]
     source, target = source[brighter], target[brighter]
-    offsets = np.maximum(np.abs(targets[target] - sources[source])[:, 1:] - span, 0)
+    offsets = np.abs(targets[target] - sources[source])[:, 1:]
     across = np.linalg.norm(offsets[:, spot.lateral], axis=1)
     along = offsets[:, ~spot.lateral].sum(axis=1)
     defocus = 0.0 if (~spot.lateral & ~spot.flat).any() else _UNNOTICED_DEFOCUS

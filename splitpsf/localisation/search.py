@@ -179,10 +179,10 @@ class Search:
         new["frame"], new["value"], new["stale"] = spots[:, 0], guesses.best, True
         new["seen"] = self.filter.height[*spots.T]
         self._mend(guesses.hot[guesses.hot >= 0])
-        new, guesses = (
-            new[guesses.hot < 0],
-            guesses._make(each[guesses.hot < 0] for each in guesses),
-        )
+        # A lobe of an emitter out of view, or light beyond the model's ends, would fit nowhere.
+        outside = np.maximum(-guesses.best[:, 1:], guesses.best[:, 1:] - self.shape + 1)
+        kept = (guesses.hot < 0) & (outside < self.spot.slack[0])[:, ~self.spot.flat].all(axis=1)
+        new, guesses = new[kept], guesses._make(each[kept] for each in guesses)
         if not len(new):
             return
         places = self._places(new, np.arange(len(new)))

@@ -19,6 +19,7 @@ _DIMMEST_PLANE = 0.03  # Of the peak in focus: a dimmer plane is beyond the rang
 _TYPICAL_PLANE = (
     0.15  # Emitters in dimmer planes are few, and do not set the distances of a search.
 )
+_DEFOCUSED = 1.3  # Where depth is told, a filter this much wider than in focus serves all depths.
 _LOBE = 0.5  # A summit of this share of the highest may be the one that noise makes the highest.
 _LEAST_HALF_WIDTH = 0.75  # In voxels: sampling makes no spot look narrower.
 # In half widths. Windows take in the first rings, and the foot of the outermost lobes.
@@ -47,6 +48,8 @@ class Spot:
         The highest mean count that one photon gives.
     half_width
         The main lobe's half width at half maximum, widened where the voxels do not resolve it.
+    lobed
+        Whether a summit far from the mode is nearly as high.
     lobes, span
         The offsets from the anchor at which a spot may be detected, and the largest on each axis.
         In a plane the first column is minus a depth.
@@ -95,8 +98,12 @@ class Spot:
 
     @property
     def sigma(self) -> Array:
-        """The core's standard deviation."""
-        return np.where(self.flat, 0, 2 * self.half_width / FWHM_PER_SIGMA)
+        """The standard deviation of a typical spot's core."""
+        return np.where(self.flat, 0, 2 * self.half_width / FWHM_PER_SIGMA) * self._widening
+
+    @property
+    def _widening(self) -> float:
+        return _DEFOCUSED if self.encodes_depth else 1.0
 
     def height_at(self, depth: Array) -> Array:
         """Return the peak of the image of emitters at these z. It is 1 unless this is a plane."""
@@ -167,14 +174,17 @@ class Spot:
         """Find the summits of each plane as the filter sees them, and move the anchor amid them."""
         if self.plane and not self.encodes_depth:
             offsets, image = [np.zeros(1), *offsets[1:]], image[self._depths == 0]
-        smooth = ndimage.gaussian_filter(image, 1.0 * self.across, mode="constant", truncate=3)
+        smooth = ndimage.gaussian_filter(
+            image, self._widening * self.across, mode="constant", truncate=3
+        )
         highest = smooth.max(axis=(1, 2), keepdims=True) if self.plane else smooth.max()
         summit = smooth >= ndimage.maximum_filter(smooth, 1 + 2 * self.across)
         found = np.nonzero(summit & (smooth >= _LOBE * highest))
         lobes = np.column_stack([x[i] for x, i in zip(offsets, found)])
         strong = lobes[smooth[found] >= _LOBE * smooth.max()] * ~self.flat
         middle = (strong.min(axis=0) + strong.max(axis=0)) / 2
-        if (np.abs(strong) <= _CORE * self.half_width).all():
+        self.lobed = bool((np.abs(strong) > _CORE * self.half_width).any())
+        if not self.lobed:
             middle = np.zeros(3)
             lobes = lobes if self.encodes_depth else np.zeros((1, 3))
         self.anchor = self.anchor + middle * self.unit
@@ -191,7 +201,7 @@ class Spot:
         widths = np.where(self.lateral, _LATERAL_MARGIN, _AXIAL_MARGIN) * self.half_width
         widths = np.maximum(widths, self.span + _LOBE_MARGIN * self.half_width)
         self.margin = np.ceil(widths).astype(int) * ~self.flat
-        self.slack = np.tile((2 * self.half_width + self.span) * ~self.flat, (2, 1))
+        self.slack = np.tile(2 * self.half_width * ~self.flat, (2, 1))
         if self.plane:
             self.slack[:, 0] = self._depths[-1], -self._depths[0]
         distances = np.arange(_FARTHEST * self.margin.max())
