@@ -6,13 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from splitpsf._checks import Array
-from splitpsf._compiled import TIGHT, compiled
+from splitpsf._compiled import TIGHT, compiled, helper
 from splitpsf.localisation.fit import Frames
 from splitpsf.localisation.spot import Spot
 
 _SURROUND = 3.0  # In widths of the core: light that varies more slowly is background.
 _FEW_VOXELS = 1 << 21  # SciPy filters these sooner than the compiled code is loaded.
-_CACHED_VOXELS = 1 << 15  # Frames are filtered a few at a time, to stay in the processor's cache.
+_FEW_SPOTS = 50_000  # Likewise for Python, and the voxels that may be summits.
+_CACHED_VOXELS = 1 << 16  # Frames are filtered a few at a time, to stay in the processor's cache.
 
 
 class SpotFilter:
@@ -66,19 +67,10 @@ class SpotFilter:
         for first in range(0, len(chosen), size):
             part = chosen[first : first + size]
             self.height[part], self.noise[part] = height, noise = self._filter(part)
-            high = np.flatnonzero(height > threshold * noise)
+            high = _summits(height, threshold * noise, self._brief)
             found.append(part[high // voxels] * voxels + high % voxels)
         spots = np.column_stack(np.unravel_index(np.concatenate(found), self.height.shape))
-        for axis in np.flatnonzero(np.array(self.height.shape[1:]) > 1)[::-1]:
-            spots = self._highest(spots, np.eye(3, dtype=int)[axis] * [[-1], [1]])
-        steps = np.argwhere(np.ones(np.minimum(self.height.shape[1:], 2) * 2 - 1))
-        spots = self._highest(spots, steps - steps[-1] // 2)
         return spots[self._score(spots) > threshold]
-
-    def _highest(self, spots: Array, steps: Array) -> Array:
-        return spots[
-            self.height[*spots.T] >= self.height.take(around(self.height, spots, steps)).max(axis=1)
-        ]
 
     def _filter(self, part: Array) -> tuple[Array, Array]:
         kinds = self._kind[part]
@@ -102,6 +94,35 @@ class SpotFilter:
         excess = self.height[at] / noise * np.sqrt(expected)
         gain = (expected + excess) * np.log1p(excess / expected) - excess
         return np.sqrt(2 * np.maximum(gain, 0))
+
+
+def _summits(images: Array, least: Array, brief: bool) -> Array:
+    """Return the flat indices of the voxels over ``least`` that no neighbour exceeds."""
+    high = np.flatnonzero(images > least)
+    small = brief and len(high) <= _FEW_SPOTS
+    (_mark_slopes.interpreted if small else _mark_slopes)(images, high)
+    return high[high >= 0]
+
+
+@compiled(**TIGHT)
+def _mark_slopes(images: Array, indices: Array) -> None:
+    """Set to −1 the flat index of each voxel that has a higher neighbour."""
+    _, depth, height, width = images.shape
+    for i in range(len(indices)):
+        line, x = divmod(indices[i], width)
+        image, z, y = images[line // (depth * height)], line // height % depth, line % height
+        if _has_higher(image, z, y, x):
+            indices[i] = -1
+
+
+@helper(**TIGHT)
+def _has_higher(image: Array, z: int, y: int, x: int) -> bool:
+    for k in range(max(z - 1, 0), min(z + 2, image.shape[0])):
+        for j in range(max(y - 1, 0), min(y + 2, image.shape[1])):
+            for i in range(max(x - 1, 0), min(x + 2, image.shape[2])):
+                if image[k, j, i] > image[z, y, x]:
+                    return True
+    return False
 
 
 def _rough_levels(frames: Frames) -> Array:

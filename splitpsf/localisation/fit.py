@@ -61,6 +61,7 @@ FIT = [
     ("converged", float),
 ]
 _ERROR, _COVARIANCE, _LEVEL, _OWN, _DEVIANCE, _VOXELS, _LEVELS, _CONVERGED = 4, *range(8, 15)
+_SIGN = _CONVERGED + 1
 
 
 class Frames(NamedTuple):
@@ -104,14 +105,14 @@ def _extent(tail: Array, least: float, position: float, length: int) -> tuple[in
 
 @helper(**TIGHT)
 def _paint(
-    table: Table, tails: Array, light: Array, least: float, row: Array, sign: float, canvas: Window
+    table: Table, tails: Array, light: Array, least: float, row: Array, canvas: Window
 ) -> None:
     z, depth = _extent(tails[0], least / row[0], row[1], light.shape[0])
     y, height = _extent(tails[1], least / row[0], row[2], light.shape[1])
     x, width = _extent(tails[2], least / row[0], row[3], light.shape[2])
     box, emitter = (depth, height, width), (row[0], row[1] - z, row[2] - y, row[3] - x)
-    sample(table, emitter, box, canvas.slopes, canvas.scratch, sign == 0)
-    add(light, (z, y, x), box, canvas.slopes[0], sign * row[0])
+    sample(table, emitter, box, canvas.slopes, canvas.scratch, row[_SIGN] == 0)
+    add(light, (z, y, x), box, canvas.slopes[0], row[_SIGN] * row[0])
 
 
 @helper(**TIGHT)
@@ -216,12 +217,11 @@ def _fit_groups(
     places: Array,
     rows: Array,
     work: tuple[Window, Window, State],
-    signs: tuple[float, float],
 ) -> None:
-    """Take each group's light out of its frame, fit it, and put it in, as ``signs`` say.
+    """Take each group's light out of its frame, fit it, and put it in again.
 
     A place is a frame, a corner, a shape and a range of rows. ``rows[0]`` holds the starts, and
-    ``rows[1]`` gets the fits.
+    ``rows[1]`` gets the fits. The last column is the factor with which each is painted.
     """
     window, canvas, state = work
     for index in range(len(places)):
@@ -229,11 +229,16 @@ def _fit_groups(
         corner, box = (place[1], place[2], place[3]), (place[4], place[5], place[6])
         first, last, light = place[7], place[8], frames.light[place[0]]
         for turn in range(2):
-            for member in range(first, last if signs[turn] else first):
-                row = rows[turn, member]
-                _paint(
-                    table, rules.tails, light, frames.faintest[place[0]], row, signs[turn], canvas
-                )
+            for member in range(first, last):
+                if rows[turn, member, _SIGN]:
+                    _paint(
+                        table,
+                        rules.tails,
+                        light,
+                        frames.faintest[place[0]],
+                        rows[turn, member],
+                        canvas,
+                    )
             if turn == 0 and box[0]:
                 cut(frames.counts[place[0]], corner, box, window.values[COUNTS])
                 cut(frames.valid[place[0]], corner, box, window.values[VALID])
@@ -261,13 +266,17 @@ class Fitter(NamedTuple):
         places: Array,
         values: Array,
         *,
-        painted: bool,
+        painted: Array | None = None,
         steps: int = STEPS,
         free: Array | None = None,
     ) -> Array:
-        """Return a `FIT` for each start. If they are ``painted``, the frames' light follows."""
+        """Return a `FIT` for each start.
+
+        ``painted`` says which starts are in the frames' light. If it is given, the fits take
+        their place there.
+        """
         rules = self._rules(steps, self.spot.fitted if free is None else free)
-        return self._run(rules, places, values, (-1.0, 1.0) if painted else (0.0, 0.0))
+        return self._run(rules, places, values, (0, 0) if painted is None else (-1.0 * painted, 1))
 
     def evolve(self, places: Array, values: Array, *, painted: bool, seed: int) -> Array:
         """Do as `fit` does by CMA-ES, to about the same precision and on the same backgrounds."""
@@ -277,7 +286,7 @@ class Fitter(NamedTuple):
             starts, alone = values[group], np.r_[place[:7], 0, place[8] - place[7]]
             frame = np.full(len(starts) * painted, place[0])
             self.paint(frame, starts[: len(frame)], -1.0)
-            curved = self.fit(alone[None], starts, painted=False)["levels"][0] > 1
+            curved = self.fit(alone[None], starts)["levels"][0] > 1
             window, _, state = self._work(alone[None], rules)
             for row, image in zip((COUNTS, VALID, KNOWN), self.frames):
                 cut(image[place[0]], tuple(place[1:4]), tuple(place[4:7]), window.values[row])
@@ -304,16 +313,16 @@ class Fitter(NamedTuple):
         canvas = Window(window.values, np.zeros((1, widest.prod()), np.float32), scratch)
         return window, canvas, state_for(count)
 
-    def _run(self, rules: Rules, places: Array, values: Array, signs: tuple[float, float]) -> Array:
-        rows = np.zeros((2, len(values), _CONVERGED + 1))
-        rows[0, :, :4] = values
+    def _run(self, rules: Rules, places: Array, values: Array, signs: tuple) -> Array:
+        rows = np.zeros((2, len(values), _SIGN + 1))
+        rows[0, :, :4], (rows[0, :, _SIGN], rows[1, :, _SIGN]) = values, signs
         if len(values):
             small = self.brief and len(values) <= FEW_EMITTERS
             run: Callable[..., None] = _fit_groups.interpreted if small else _fit_groups
             work = self._work(places, rules)
             with np.errstate(all="ignore"):
-                run(self.spot.table, self.frames, rules, places, rows, work, signs)
-        return rows[1].view(FIT)[:, 0]
+                run(self.spot.table, self.frames, rules, places, rows, work)
+        return rows[1, :, :_SIGN].copy().view(FIT)[:, 0]
 
 
 def _evolve(

@@ -118,4 +118,4 @@ def _lone_fits(
     fitter: Fitter, places: Array, starts: Array, steps: int = STEPS, free: Array | None = None
 ) -> Array:
     alone = np.column_stack([places[:, :7], np.arange(len(places))[:, None] + [0, 1]])
-    return fitter.fit(alone, starts, painted=False, steps=steps, free=free)
+    return fitter.fit(alone, starts, steps=steps, free=free)

@@ -153,7 +153,7 @@ def _fit_windows(
         starts = templates.match(frames, np.c_[each, voxels]).best
         starts[:, 1:] = at * spot.fitted
     if seed is None:
-        fits = fitter.fit(places, starts, painted=False)
+        fits = fitter.fit(places, starts)
     else:
         fits = fitter.evolve(places, starts, painted=False, seed=seed)
     if fitter.background == GIVEN:

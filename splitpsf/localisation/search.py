@@ -29,14 +29,16 @@ _WAITING = 0.1  # Spots this much dimmer wait until the bright ones' light has b
 _MOVED = 0.3  # Standard errors: a smaller move does not change a neighbour's fit.
 _DISTURBING = 10  # Times the faintest light that matters: a change of less is fainter than that.
 
-_ROW = np.dtype([*FIT, ("frame", int), ("seen", float), ("stale", bool)], align=True)
+_ROW = np.dtype(
+    [*FIT, ("frame", int), ("seen", float), ("stale", bool), ("painted", bool)], align=True
+)
 
 
 class Search:
     """Frames, the emitters found in them so far, and their light.
 
-    ``rows`` holds each emitter's fit, its frame, its height when it was detected, and whether the
-    fit is out of date.
+    ``rows`` holds each emitter's fit, its frame, its height when it was detected, whether the
+    fit is out of date, and whether its light is in the frame's yet.
     """
 
     def __init__(
@@ -190,7 +192,6 @@ class Search:
         if self.spot.plane and not self.spot.encodes_depth:
             new["value"] = with_defocus(self.fitter, places, new["value"])
         self.rows = np.concatenate([self.rows, new])
-        self.fitter.paint(new["frame"], new["value"], 1.0)
 
     def _mend(self, hot: Array) -> None:
         """Leave hot voxels out of the fits, and give them their surroundings for the filter."""
@@ -210,15 +211,16 @@ class Search:
         chosen = chosen[np.lexsort((labels[chosen], rows["frame"][chosen]))]
         firsts = np.flatnonzero(np.diff(labels[chosen], prepend=-1))
         places, before = self._places(rows[chosen], firsts), rows["value"][chosen]
+        fresh = ~rows["painted"][chosen]
         if seed is None:
-            fits = self.fitter.fit(places, before, painted=True, steps=steps)
+            fits = self.fitter.fit(places, before, painted=~fresh, steps=steps)
         else:
             fits = self.fitter.evolve(places, before, painted=True, seed=seed)
         for name, *_ in FIT:
             self.rows[name][among[chosen]] = fits[name]
-        self.rows["stale"][among] = False
+        self.rows["stale"][among], self.rows["painted"][among] = False, True
         moved = (np.abs(fits["value"] - before) > _MOVED * fits["error"] + 1e-9).any(axis=1)
-        self._disturb(among, chosen[moved], labels)
+        self._disturb(among, chosen[moved | fresh], labels)
 
     def _disturb(self, among: Array, changed: Array, labels: Array) -> None:
         """Mark the emitters of other groups on whose windows the changed ones shed light."""
