@@ -5,6 +5,7 @@ An emitter is four numbers: its height, and its position in voxels (see `Spot`).
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -48,6 +49,8 @@ if TYPE_CHECKING:
 GIVEN, EVEN, SMOOTH = range(3)
 STEPS = 60  # A guard against cycles: fits settle in a tenth of it.
 FEW_EMITTERS = 32  # Python fits these sooner than the compiled code is loaded.
+# Emitters × voxels that Python fits in a few seconds, and the voxels that its calls cost besides.
+_BRIEF_WORK, _CALL_VOXELS = 3_000_000, 10_000
 _UNEVEN = 3.5  # Standard deviations of χ²: an even background fails about once in 200 windows.
 _MOST_LEVELS = 18
 _UNKNOWABLE = 0.1 / RIDGE  # A variance that others inflate by more than this is set by rounding.
@@ -247,13 +250,15 @@ def _fit_groups(
                 _fit_window(table, rules, place, starts, fits, window, state)
 
 
-class Fitter(NamedTuple):
+@dataclass
+class Fitter:
     """Fits and paints emitters in frames. If ``brief``, small jobs do not wait for the compiler."""
 
     spot: "Spot"
     frames: Frames
     background: int
     brief: bool
+    _work_done: int = 0
 
     def paint(self, frame: Array, values: Array, sign: float) -> None:
         """Add the light of emitters to their frames, or with a sign of −1 take it away."""
@@ -317,7 +322,9 @@ class Fitter(NamedTuple):
         rows = np.zeros((2, len(values), _SIGN + 1))
         rows[0, :, :4], (rows[0, :, _SIGN], rows[1, :, _SIGN]) = values, signs
         if len(values):
-            small = self.brief and len(values) <= FEW_EMITTERS
+            sizes = places[:, 4:7].prod(axis=1) + _CALL_VOXELS
+            self._work_done += int(sizes @ (places[:, 8] - places[:, 7]))
+            small = self.brief and len(values) <= FEW_EMITTERS and self._work_done < _BRIEF_WORK
             run: Callable[..., None] = _fit_groups.interpreted if small else _fit_groups
             work = self._work(places, rules)
             with np.errstate(all="ignore"):

@@ -37,7 +37,7 @@ from splitpsf.optics import PSF, Grid
 _BATCH_VOXELS, _BATCH_FRAMES = 1 << 21, 512
 _FIRST_FRAMES = 5  # A stream this short is searched frame by frame, and not worth compiling for.
 _FAINTEST = 0.05  # In standard deviations of a voxel: fainter light changes no fit.
-_SIZE_STEP = 32  # Frames whose shapes round up alike share a table of the PSF.
+_SIZE_STEP = 8  # Frames whose shapes round up alike share a table of the PSF.
 _MOST_COUNTS = 1e15  # Squares of more overflow single precision.
 
 

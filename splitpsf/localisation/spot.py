@@ -28,7 +28,7 @@ _FARTHEST = 6  # In margins: light beyond is background.
 _CORE = 1.5  # In half widths: summits this near the mode are the main lobe's own.
 _KNOTS_A_SIGMA, _MOST_KNOTS = 1.8, 8  # The spline is then right to 0.1% of the peak.
 _FLAT_HALF_WIDTH = 6  # In knots, on an axis that has no voxels to divide.
-_NOTHING, _LARGEST_TABLE = 1e-6, 3_000_000  # A share of the peak, and a number of knots.
+_NOTHING, _LARGEST_TABLE = 1e-6, 12_000_000  # A share of the peak, and a number of knots.
 _MOST_GUESSES = 64
 
 
