@@ -138,9 +138,17 @@ class Search:
             rows["frame"], rows["value"][:, 1:], self._scale(half_widths, spans)
         )
 
+    def _in_focus(self, spots: Array) -> Array:
+        """Leave out what stays through a deep z-stack, as dust and a sensor's pattern do."""
+        if self.spot.flat[0] or self.spot.across[0] or self.shape[0] <= 2 * self.spot.margin[0]:
+            return spots
+        height, (frame, _, y, x) = self.filter.height, spots.T
+        rise = height[*spots.T] - np.median(height[frame, :, y, x], axis=1).clip(0)
+        return spots[rise > self.threshold * self.filter.noise[*spots.T]]
+
     def _candidates(self, spots: Array) -> Array:
         """Return the spots that may be new emitters, and that can be fitted in the same round."""
-        spot, spots = self.spot, spots[self.tried[*spots.T] < 2]
+        spot, spots = self.spot, self._in_focus(spots[self.tried[*spots.T] < 2])
         rows, heights = (
             self.rows[np.isin(self.rows["frame"], spots[:, 0])],
             self.filter.height[*spots.T],
