@@ -10,7 +10,9 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
+from splitpsf._compiled import Compiled
 from splitpsf.errors import InputError
+from splitpsf.localisation.focus import roundest_depth
 from splitpsf.localisation.pipeline import fit_emitters, localize, localize_frames
 from splitpsf.optics import BornWolf, Gaussian, GaussianMixture, Grid, expected_counts, simulate
 
@@ -214,6 +216,8 @@ def test_frames_are_streamed_in_order_on_any_executor():
         ({"psf": "psf.json"}, "psf must be"),
         ({"voxel_size": [1, 1, 1]}, "voxel_size"),
         ({"threshold": 0}, "threshold"),
+        ({"read_variance": np.ones(4)}, "read_variance"),
+        ({"counts": np.full((9, 9), 1e30)}, "give the gain"),
         ({"background": np.ones(4)}, "background"),
         ({"mask": np.ones((9, 9))}, "mask must be boolean"),
         ({"optimiser": "simplex"}, "optimiser"),
@@ -222,3 +226,65 @@ def test_frames_are_streamed_in_order_on_any_executor():
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         localize(**{"counts": np.ones((9, 9)), "psf": FLAT, "voxel_size": 0.1} | change)
+
+
+def helix():
+    """Two lobes that turn about each other with depth, in 122 kernels."""
+    z = np.tile(np.linspace(-1.2, 1.2, 61), 2)
+    lobe = np.repeat([0.45, -0.45], 61) * np.exp(1j * z)
+    return GaussianMixture(np.exp(-(z**2) / 2), np.c_[z, lobe.imag, lobe.real], [0.1, 0.12, 0.12])
+
+
+@pytest.mark.parametrize("planes", [1, 25])
+def test_an_emitter_of_several_lobes_is_found_once(planes):
+    positions = np.array([[-0.7, 1.5, 1.4], [0.6, 3.3, 3.4]]) + [0.05 * (planes - 1), 0, 0]
+    counts = simulate(helix(), Grid((planes, 48, 48), 0.1), positions, 2e5, background=10)
+    assert_found(localize(counts, helix(), 0.1), positions, 0.03)
+
+
+def test_compiled_and_interpreted_frames_agree_whatever_their_batch():
+    psf, rng = astigmatic(), np.random.default_rng(0)
+    positions = rng.uniform([-0.4, 0.5, 0.5], [0.4, 3.5, 3.5], (5, 4, 3))
+    slope = 10 + np.arange(40) * np.arange(5)[:, None]
+    frames = [
+        simulate(psf, Grid((1, 40, 40), 0.1), at, 5e4, background=level)[0]
+        for at, level in zip(positions, slope)
+    ]
+    found = list(localize_frames(frames + frames + frames[::-1], psf, 0.1))
+    for first, later, last in zip(found[:5], found[5:10], found[:9:-1]):
+        assert len(first) >= 3
+        np.testing.assert_equal(astuple(later), astuple(last))
+        assert (np.abs(first.positions - later.positions) < 0.05 * first.position_uncertainty).all()
+        np.testing.assert_allclose(first.position_uncertainty, later.position_uncertainty, 0.01)
+        np.testing.assert_allclose(first.reduced_deviance, later.reduced_deviance, 1e-3)
+
+
+def test_a_small_job_compiles_nothing(monkeypatch):
+    monkeypatch.setattr(Compiled, "__call__", lambda *_: pytest.fail("it was compiled"))
+    counts = simulate(CORE, grid := Grid((15, 40, 40), VOXEL), grid.center, 1e4, background=3)
+    assert_found(localize(counts, CORE, VOXEL), [grid.center], 0.02)
+
+
+def test_the_light_in_a_plane_and_its_uncertainty():
+    psf, grid, at = astigmatic(), Grid((1, 25, 25), 0.1), [0.55, 1.2, 1.2]
+    found = fit_emitters(windows_of(psf, grid, [at] * 300, 4e4), psf, 0.1)
+    light = expected_counts(psf, grid, at, 4e4).sum()
+    assert found.frame_photons.mean() == pytest.approx(light, rel=0.01)
+    assert found.frame_photons.std() == pytest.approx(found.frame_photon_uncertainty.mean(), 0.12)
+    assert found.photons.mean() == pytest.approx(4e4, rel=0.02)
+
+
+def test_a_cosmic_ray_and_a_pattern_through_all_planes_are_no_emitters():
+    grid = Grid((31, 32, 32), VOXEL)
+    dust = expected_counts(Gaussian(CORE.sigma[1:]), Grid((32, 32), 0.065), [0.5, 1.5], 200)
+    counts = simulate(CORE, grid, [3, 1.4, 0.6], 5e3, background=20 + dust)
+    counts[7, 25, 25] += 3000
+    assert_found(localize(counts, CORE, VOXEL), [[3, 1.4, 0.6]], 0.03)
+
+
+def test_the_roundest_depth_is_found_only_for_an_astigmatic_psf():
+    psf = astigmatic()
+    moved = GaussianMixture(psf.weights, psf.centers + np.array([0.12, 0, 0]), psf.sigmas)
+    # The spot of an emitter at z shows the PSF's plane −z.
+    assert roundest_depth(moved) == pytest.approx(-0.12, abs=0.003)
+    assert [roundest_depth(other) for other in (CORE, LOPSIDED, helix())] == [None] * 3
