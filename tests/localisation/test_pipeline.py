@@ -237,7 +237,8 @@ def helix():
 
 @pytest.mark.parametrize("planes", [1, 25])
 def test_an_emitter_of_several_lobes_is_found_once(planes):
-    positions = np.array([[-0.7, 1.5, 1.4], [0.6, 3.3, 3.4]]) + [0.05 * (planes - 1), 0, 0]
+    positions = np.array([[-0.7, 1.5, 1.4], [0.6, 3.3, 3.4]])
+    positions[:, 0] += 0.05 * (planes - 1)
     counts = simulate(helix(), Grid((planes, 48, 48), 0.1), positions, 2e5, background=10)
     assert_found(localize(counts, helix(), 0.1), positions, 0.03)
 
