@@ -81,7 +81,7 @@ def frame_counts(
     mapped = 0.0 if variance is None else float(variance[look.valid.any(axis=0)].mean())
     noise = _in_planes(even, look) if first[0].size == planes[0].size else look.noise
     model, factor, said = _noise_model(noise, offset, gain, mapped, fallback)
-    zero, rate = np.float64(shift + model.zero / scale), np.float64(scale / model.camera.gain)
+    zero, rate = shift + model.zero / scale, scale / model.camera.gain
     variance = None if variance is None else variance / model.camera.gain**2
     bad = np.mean(~look.valid & ~look.saturated, axis=0) > 0.5
     if look.noise.line is not None:
@@ -106,7 +106,7 @@ def _first(stream: Iterator[Array]) -> tuple[list[Array], Array, Array]:
     first = []
     for frame in stream:
         first.append(real_array("frames", frame))
-        voxels, area = len(first) * frame.size, np.prod(frame.shape[-2:])
+        voxels, area = len(first) * frame.size, int(np.prod(frame.shape[-2:]))
         if voxels >= max(SAMPLE_VOXELS, min(_WATCHED_PLANES * area, _WATCHED_VOXELS)):
             break
     if not first:

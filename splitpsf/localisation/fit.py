@@ -30,6 +30,7 @@ from splitpsf.localisation.window import (
     COUNTS,
     KNOWN,
     LEAST,
+    RESIDUAL,
     VALID,
     Window,
     add,
@@ -57,7 +58,7 @@ _UNKNOWABLE = 0.1 / RIDGE  # A variance that others inflate by more than this is
 
 #: What a fit says of an emitter. ``error`` goes with ``value``; ``covariance`` is that of height
 #: and z. ``level`` and ``own`` are the background and the emitter's light at its place.
-FIT = [
+FIT: list[tuple] = [
     ("value", float, (4,)),
     ("error", float, (4,)),
     *((name, float) for name in ("covariance", "level", "own", "deviance", "voxels", "levels")),
@@ -306,15 +307,16 @@ class Fitter:
         spot = self.spot
         limits = *spot.slack, spot.half_width * free
         degrees = tuple((1 + spot.lateral).tolist())
-        axes = (tuple(each.astype(float).tolist()) for each in limits)
-        return Rules(*axes, degrees, spot.tails, self.background, steps)  # type: ignore[call-arg]
+        before, beyond, longest = (tuple(each.astype(float).tolist()) for each in limits)
+        return Rules(before, beyond, longest, degrees, spot.tails, self.background, steps)
 
     def _work(self, places: Array, rules: Rules) -> tuple[Window, Window, State]:
         count = 4 * int(np.max(places[:, 8] - places[:, 7])) + _MOST_LEVELS
         length = int(places[:, 4:7].prod(axis=1).max()) + BLOCK
         widest = np.minimum(2 * (rules.tails > 0).sum(axis=1) + 1, self.frames.light.shape[1:])
         scratch = scratch_for(self.spot.table)
-        window = Window(*(np.zeros((n, length), np.float32) for n in (6, count)), scratch)
+        values, slopes = (np.zeros((n, length), np.float32) for n in (RESIDUAL + 1, count))
+        window = Window(values, slopes, scratch)
         canvas = Window(window.values, np.zeros((1, widest.prod()), np.float32), scratch)
         return window, canvas, state_for(count)
 

@@ -79,7 +79,7 @@ class Templates:
         top = self._middle[left[:, self._middle].argmax(axis=1)]
         hot = left[each, top].clip(0) ** 2 > explained[each, best]
         hot &= self.spot.sigma[self.spot.across].min() >= _SAMPLED
-        return Guesses(*starts, np.where(hot, index[each, top], -1))
+        return Guesses(starts[0], starts[1], np.where(hot, index[each, top], -1))
 
 
 def chosen_starts(fitter: Fitter, places: Array, guesses: Guesses) -> Array:

@@ -1,11 +1,11 @@
 """Positions and photons of point emitters, by Poisson maximum likelihood with a known PSF."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import fields
 from functools import lru_cache, partial
-from itertools import groupby, islice, pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,17 @@ from splitpsf._checks import (
     real_array,
     whole_number,
 )
-from splitpsf._threads import serial_blas, thread_count, thread_map
-from splitpsf.batch import ordered_map
+from splitpsf._threads import serial_blas, thread_map
 from splitpsf.errors import InputError
+from splitpsf.localisation.batches import (
+    BATCH_FRAMES,
+    BATCH_VOXELS,
+    Batch,
+    Frame,
+    in_batches,
+    mapped,
+)
+from splitpsf.localisation.emitters import Emitters, from_fits
 from splitpsf.localisation.filter import bell, blur
 from splitpsf.localisation.fit import EVEN, FEW_EMITTERS, FIT, GIVEN, SMOOTH, Fitter, Frames
 from splitpsf.localisation.guess import Templates, chosen_starts
@@ -33,49 +41,9 @@ from splitpsf.localisation.search import Search
 from splitpsf.localisation.spot import Spot
 from splitpsf.optics import PSF, Grid
 
-# A batch that hides the cost of NumPy's calls, in some tens of megabytes.
-_BATCH_VOXELS, _BATCH_FRAMES = 1 << 21, 512
-_FIRST_FRAMES = 5  # A stream this short is searched frame by frame, and not worth compiling for.
 _FAINTEST = 0.05  # In standard deviations of a voxel: fainter light changes no fit.
 _SIZE_STEP = 8  # Frames whose shapes round up alike share a table of the PSF.
 _MOST_COUNTS = 1e15  # Squares of more overflow single precision.
-
-
-@dataclass(frozen=True, eq=False)
-class Emitters:
-    """Fitted emitters, one a row. Each adds ``photons × voxel volume × psf(x − position)``.
-
-    Attributes
-    ----------
-    positions
-        In µm from the centre of the first voxel, with one column for each axis of the PSF.
-        In a single plane z is NaN, unless the PSF encodes depth.
-    background
-        The photons per voxel under the emitter, without the light of other emitters.
-    position_uncertainty, photon_uncertainty
-        Cramér-Rao standard deviations, from the Fisher matrix of all that was fitted together.
-        They cover noise, not errors of the PSF model.
-    reduced_deviance
-        Twice the deviance per voxel of the fitted window: about 1 for a perfect model.
-    converged
-        False if the fit did not settle, ran out of its window or found no light.
-    frame_photons, frame_photon_uncertainty
-        The light that each emitter put into a single plane, where ``photons`` is what it would put
-        into a whole z-stack. None unless a plane was fitted with a 3-D PSF.
-    """
-
-    positions: Array
-    photons: Array
-    background: Array
-    position_uncertainty: Array
-    photon_uncertainty: Array
-    reduced_deviance: Array
-    converged: Array
-    frame_photons: Array | None = field(default=None, kw_only=True)
-    frame_photon_uncertainty: Array | None = field(default=None, kw_only=True)
-
-    def __len__(self) -> int:
-        return len(self.photons)
 
 
 def fit_emitters(
@@ -120,7 +88,7 @@ def fit_emitters(
         known = broadcast("background", known, stack.shape)
     if start is not None:
         start = broadcast("start", finite("start", start), (len(stack), psf.ndim))
-    size = max(1, min(_BATCH_VOXELS // math.prod(grid.shape), _BATCH_FRAMES))
+    size = max(1, min(BATCH_VOXELS // math.prod(grid.shape), BATCH_FRAMES))
 
     def fit(first: int) -> Array:
         part, shape = slice(first, first + size), (-1, *_three(grid.shape))
@@ -132,7 +100,7 @@ def fit_emitters(
     with serial_blas():
         templates = Templates(spot := Spot(psf, grid))
         parts = thread_map(fit, range(0, len(stack), size))
-    return _emitters(np.concatenate([np.zeros(0, FIT), *parts]), spot)
+    return from_fits(np.concatenate([np.zeros(0, FIT), *parts]), spot)
 
 
 def _fit_windows(
@@ -200,8 +168,8 @@ def localize(
         ``"newton"``, or ``"cma"`` to make the last fit by CMA-ES, reproducibly for a ``seed``.
     """
     search = partial(localize_frames, threshold=threshold, optimiser=optimiser, seed=seed)
-    known = {"background": background, "mask": mask, "read_variance": read_variance}
-    return next(search([counts], psf, voxel_size, **known))
+    search = partial(search, background=background, mask=mask, read_variance=read_variance)
+    return next(search([counts], psf, voxel_size))
 
 
 def localize_frames(
@@ -237,25 +205,25 @@ def localize_frames(
         _cma_seed(optimiser, seed),
     )
 
-    def read(frame: ArrayLike) -> _Frame:
+    def read(frame: ArrayLike) -> Frame:
         # A reader may fill the same buffer again while this frame waits for a worker.
         counts = real_array("counts", frame).copy()
-        return _Frame(counts, _ignored(frame, mask, counts.shape))
+        return Frame(counts, _ignored(frame, mask, counts.shape))
 
     @lru_cache(2)
     def templates(grid: Grid) -> Templates:
         with serial_blas():
             return Templates(Spot(psf, grid))
 
-    def kind(batch: _Batch) -> Grid:
+    def kind(batch: Batch) -> Grid:
         shape = _grid("counts", batch.frames[0].counts.shape, psf, voxel_size).shape
         return Grid([1 if n == 1 else n + -n % _SIZE_STEP for n in shape], voxel_size)
 
     # Frames of about one shape share a table, which a cluster is then sent only once.
     return (
         found
-        for grid, run in groupby(_batches(map(read, frames)), kind)
-        for batch in _mapped(partial(_search, templates(grid), settings), run, executor)
+        for grid, run in groupby(in_batches(map(read, frames)), kind)
+        for batch in mapped(partial(_search, templates(grid), settings), run, executor)
         for found in batch
     )
 
@@ -267,43 +235,7 @@ class _Settings(NamedTuple):
     cma_seed: int | None
 
 
-class _Frame(NamedTuple):
-    counts: Array
-    ignored: Array | None
-
-
-class _Batch(NamedTuple):
-    frames: list[_Frame]
-    brief: bool
-
-
-def _batches(frames: Iterator[_Frame]) -> Iterator[_Batch]:
-    """Yield the first frames singly, and the rest in growing batches of one shape."""
-    for frame in islice(frames, _FIRST_FRAMES):
-        yield _Batch([frame], True)
-    size = 1
-    for shape, run in groupby(frames, lambda frame: frame.counts.shape):
-        most = max(1, min(_BATCH_VOXELS // max(math.prod(shape), 1), _BATCH_FRAMES))
-        while batch := list(islice(run, size := min(2 * size, most))):
-            yield _Batch(batch, False)
-
-
-def _mapped(
-    work: Callable[[_Batch], list[Emitters]], batches: Iterator[_Batch], executor: Executor | None
-) -> Iterator[list[Emitters]]:
-    """Work on the executor. Without one, share all but the first frames among threads."""
-    if executor is not None or (threads := thread_count()) == 1:
-        yield from ordered_map(work, batches, executor)
-        return
-    pool = ThreadPoolExecutor(threads, "splitpsf")
-    try:
-        for brief, run in groupby(batches, lambda batch: batch.brief):
-            yield from ordered_map(work, run, None if brief else pool, ahead=threads + 1)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _search(templates: Templates, settings: _Settings, batch: _Batch) -> list[Emitters]:
+def _search(templates: Templates, settings: _Settings, batch: Batch) -> list[Emitters]:
     spot, given = templates.spot, batch.frames[0].counts.shape
     shape, full = _three(given), (1,) * (spot.psf.ndim - len(given)) + given
     counts = np.stack([frame.counts for frame in batch.frames]).reshape(-1, *shape)
@@ -324,7 +256,7 @@ def _search(templates: Templates, settings: _Settings, batch: _Batch) -> list[Em
     if known is not None:
         voxels = np.clip(np.round(rows["value"][:, 1:]), 0, np.array(shape) - 1).astype(int)
         rows["level"] = known[*voxels.T]
-    found, ends = _emitters(rows, spot), np.searchsorted(rows["frame"], np.arange(len(counts) + 1))
+    found, ends = from_fits(rows, spot), np.searchsorted(rows["frame"], np.arange(len(counts) + 1))
     columns = {each.name: getattr(found, each.name) for each in fields(found)}
     return [
         Emitters(**{name: a[first:last].copy() for name, a in columns.items() if a is not None})
@@ -354,31 +286,6 @@ def _frames(
     sample = counts.reshape(len(counts), -1)[:, :: 1 + counts[0].size // 256]
     return Frames(
         counts, valid, light, _FAINTEST * np.sqrt(np.median(sample, axis=1) + 1.0, dtype=float)
-    )
-
-
-def _emitters(rows: Array, spot: Spot) -> Emitters:
-    axes, (height, depth) = slice(-spot.psf.ndim, None), rows["value"][:, :2].T
-    error, in_plane, in_plane_error = rows["error"], None, None
-    if spot.plane:
-        total, slope = spot.light_in_plane(depth), height * spot.light_in_plane(depth, 1)
-        with np.errstate(invalid="ignore"):
-            variance = (total * error[:, 0]) ** 2 + (slope * error[:, 1]) ** 2
-            in_plane_error = np.sqrt(variance + 2 * total * slope * rows["covariance"])
-        in_plane = height * total
-    positions = rows["value"][:, 1:] * spot.unit - spot.anchor
-    return Emitters(
-        positions=np.where(spot.fitted, positions, np.nan)[:, axes],
-        photons=height / spot.peak,
-        background=rows["level"].copy(),
-        position_uncertainty=np.where(spot.fitted, error[:, 1:] * spot.unit, np.nan)[:, axes],
-        photon_uncertainty=error[:, 0] / spot.peak,
-        reduced_deviance=2
-        * rows["deviance"].clip(0)
-        / np.where(rows["voxels"], rows["voxels"], np.nan),
-        converged=rows["converged"] > 0,
-        frame_photons=in_plane,
-        frame_photon_uncertainty=in_plane_error,
     )
 
 

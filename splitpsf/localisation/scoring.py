@@ -31,7 +31,8 @@ class State(NamedTuple):
 
 
 def state_for(count: int) -> State:
-    return State(*np.zeros((4, count + 1, count)), np.zeros((8, count)))
+    fisher, curvature, trial, inverse = np.zeros((4, count + 1, count))
+    return State(fisher, curvature, trial, inverse, np.zeros((PREDICTED + 1, count)))
 
 
 def _invert_loops(matrix: Array, free: Array, count: int, ridge: float, out: Array) -> None:
@@ -77,7 +78,7 @@ def _multiply_loops(matrix: Array, vector: Array, count: int, out: Array) -> flo
 def _multiply(matrix: Array, vector: Array, count: int, out: Array) -> float:
     """Write a matrix's product with a vector, and return the quadratic form."""
     out[:count] = matrix[:count, :count] @ vector[:count]
-    return out[:count] @ vector[:count]
+    return float(out[:count] @ vector[:count])
 
 
 @helper(**TIGHT)

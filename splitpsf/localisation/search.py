@@ -10,7 +10,7 @@ from splitpsf._checks import Array
 from splitpsf.localisation import neighbours
 from splitpsf.localisation.filter import SpotFilter, around
 from splitpsf.localisation.fit import FIT, STEPS, Fitter
-from splitpsf.localisation.guess import Templates, chosen_starts, with_defocus
+from splitpsf.localisation.guess import Guesses, Templates, chosen_starts, with_defocus
 
 _MOST_ROUNDS, _MOST_SWEEPS = 24, 6  # Guards against cycles; frames settle long before.
 _ROUGH_STEPS = 8  # While emitters are missing, exact fits are of no use.
@@ -192,7 +192,7 @@ class Search:
         # A lobe of an emitter out of view, or light beyond the model's ends, would fit nowhere.
         outside = np.maximum(-guesses.best[:, 1:], guesses.best[:, 1:] - self.shape + 1)
         kept = (guesses.hot < 0) & (outside < self.spot.slack[0])[:, ~self.spot.flat].all(axis=1)
-        new, guesses = new[kept], guesses._make(each[kept] for each in guesses)
+        new, guesses = new[kept], Guesses(*(each[kept] for each in guesses))
         if not len(new):
             return
         places = self._places(new, np.arange(len(new)))

@@ -7,7 +7,7 @@ is written with whole arrays, which Python runs, and with loops, which are compi
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -71,7 +71,7 @@ def add(image: Array, corner: Triple, box: Triple, values: Array, factor: float)
 
 
 @helper(**TIGHT)
-def _bernstein(index: int, degree: int, share: float) -> float:
+def _bernstein(index: int, degree: int, share: Any) -> Any:
     """Return a Bernstein polynomial of degree 0 to 2, for a share of the way across the window."""
     if degree < 2:
         return 1.0 + 0 * share if degree == 0 else share if index else 1 - share
@@ -112,7 +112,7 @@ def _even_level_loops(values: Array, length: int) -> float:
         weight = values[VALID, i] / (np.float32(1) + values[MEAN, i] * values[MEAN, i])
         left += weight * (values[COUNTS, i] - values[MEAN, i])
         total += weight
-    return max(left / max(total, 1e-30), 0.1)
+    return max(float(left) / max(float(total), 1e-30), 0.1)
 
 
 @helper(loops=_even_level_loops, **TIGHT)
@@ -163,7 +163,7 @@ def _deviance_loops(values: Array, length: int) -> float:
         s = u * u
         tail = f(2 / 3) + s * (f(2 / 5) + s * (f(2 / 7) + s * (f(2 / 9) + s * f(2 / 11))))
         beyond = (s > f(_SERIES**2)) & (n > 0)
-        total += f(0) if beyond else valid[i] * u * (n - mu + n * s * tail)
+        total += float(f(0) if beyond else valid[i] * u * (n - mu + n * s * tail))
         far += beyond
     for i in range(length if far else 0):
         n, mu = counts[i], max(mean[i], f(LEAST))

@@ -36,7 +36,9 @@ class Picture:
         """Count the emitters that the table has."""
         positions = np.zeros((np.count_nonzero(found.converged), 3))
         positions[:, -found.positions.shape[1] :] = found.positions[found.converged]
-        self._has_depth |= found.positions.shape[1] == 3 and np.isfinite(positions[:, 0]).any()
+        self._has_depth |= found.positions.shape[1] == 3 and bool(
+            np.isfinite(positions[:, 0]).any()
+        )
         positions = np.nan_to_num(positions)
         pixels = np.floor((positions[:, 1:] + self._voxel / 2) / self.pixel).astype(int)
         inside = ((pixels >= 0) & (pixels < self.counts.shape)).all(axis=1)
