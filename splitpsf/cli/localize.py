@@ -48,6 +48,7 @@ def localize(
         Option(metavar="FILE", help="Also draw the emitters, coloured by depth: PNG, PDF or SVG."),
     ] = None,
     voxel_size: options.VoxelSize = None,
+    field_origin: options.FieldOrigin = None,
     offset: options.Offset = None,
     gain: options.Gain = None,
     offset_map: Annotated[Path | None, _map_flag("grey value in the dark")] = None,
@@ -71,7 +72,7 @@ def localize(
     from splitpsf.localisation.focus import falloff
     from splitpsf.localisation.pipeline import localize_frames
 
-    model, maps = read_model(psf), _read_maps(files)
+    model, maps = read_model(psf, field_origin), _read_maps(files)
     choice = {"channel": channel, "series": series, "voxel_size": voxel_size}
     frames, total, info = _frames(path, model, time, planes, choice)
     size = info.require_voxel_size()[-model.psf.ndim :]

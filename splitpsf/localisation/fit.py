@@ -24,7 +24,7 @@ from splitpsf.localisation.scoring import (
     invert,
     state_for,
 )
-from splitpsf.localisation.spline import Table, Triple, sample, scratch_for
+from splitpsf.localisation.spline import Table, Triple, locate, sample, scratch_for
 from splitpsf.localisation.window import (
     BLOCK,
     COUNTS,
@@ -115,7 +115,8 @@ def _paint(
     y, height = _extent(tails[1], least / row[0], row[2], light.shape[1])
     x, width = _extent(tails[2], least / row[0], row[3], light.shape[2])
     box, emitter = (depth, height, width), (row[0], row[1] - z, row[2] - y, row[3] - x)
-    sample(table, emitter, box, canvas.slopes, canvas.scratch, row[_SIGN] == 0)
+    locate(table, row[2], row[3], canvas.blend)
+    sample(table, canvas.blend, emitter, box, canvas.slopes, canvas.scratch, row[_SIGN] == 0)
     add(light, (z, y, x), box, canvas.slopes[0], row[_SIGN] * row[0])
 
 
@@ -189,6 +190,7 @@ def _fit_window(
 ) -> None:
     """Fit on an even background. Fit again on a curved one, if a score test asks for it."""
     box, v, first = (place[4], place[5], place[6]), state.vectors, 4 * len(rows)
+    window.corner[0], window.corner[1] = place[2], place[3]
     _start(rules, place, rows, 0.0, v)
     render(table, window, box, v[POINT], len(rows), first)
     level = even_level(window.values, padded(box))
@@ -316,8 +318,8 @@ class Fitter:
         widest = np.minimum(2 * (rules.tails > 0).sum(axis=1) + 1, self.frames.light.shape[1:])
         scratch = scratch_for(self.spot.table)
         values, slopes = (np.zeros((n, length), np.float32) for n in (RESIDUAL + 1, count))
-        window = Window(values, slopes, scratch)
-        canvas = Window(window.values, np.zeros((1, widest.prod()), np.float32), scratch)
+        window = Window(values, slopes, scratch, np.zeros((2, 4)), np.zeros(2))
+        canvas = window._replace(slopes=np.zeros((1, widest.prod()), np.float32))
         return window, canvas, state_for(count)
 
     def _run(self, rules: Rules, places: Array, values: Array, signs: tuple) -> Array:
@@ -348,6 +350,7 @@ def _evolve(
     degrees, levels = _degrees(rules, box, curved)
     count = 4 * emitters + levels
     background_shapes(box, degrees, window.slopes[4 * emitters :])
+    window.corner[:] = place[2:4]
     _start(rules, place, starts, 0.0, v)
     render(table, window, box, v[POINT], emitters, 4 * emitters)
     _start(rules, place, starts, even_level(window.values, padded(box)), v)

@@ -8,7 +8,7 @@ import numpy as np
 from splitpsf._checks import Array
 from splitpsf.localisation.filter import around
 from splitpsf.localisation.fit import STEPS, Fitter, Frames
-from splitpsf.localisation.spline import sample
+from splitpsf.localisation.spline import locate, sample
 from splitpsf.localisation.spot import Spot
 
 _REACH = 3.5  # In half widths beyond the lobes: enough of the foot to tell it from the background.
@@ -38,8 +38,17 @@ class Templates:
         box = tuple((2 * reach + 1).astype(int).tolist())
         self.steps = np.argwhere(np.ones(box)) - reach.astype(int)
         self.images = np.zeros((len(spot.lobes), math.prod(box)), np.float32)
+        locate(spot.table, *np.mean([x[[0, -1]] for x in spot.nodes], 1), blend := np.zeros((2, 4)))
         for index, lobe in enumerate(spot.lobes):
-            sample(spot.table, (1.0, *(reach - lobe)), box, self.images[index:], self.images, False)
+            sample(
+                spot.table,
+                blend,
+                (1.0, *(reach - lobe)),
+                box,
+                self.images[index:],
+                self.images,
+                False,
+            )
         apart = (spot.lobes[:, None] - spot.lobes) / spot.half_width
         self._distinct = np.linalg.norm(apart, axis=2) > _DISTINCT
         self._middle = np.flatnonzero(np.abs(self.steps).max(axis=1) <= 1)

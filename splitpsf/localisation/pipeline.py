@@ -39,7 +39,7 @@ from splitpsf.localisation.fit import EVEN, FEW_EMITTERS, FIT, GIVEN, SMOOTH, Fi
 from splitpsf.localisation.guess import Templates, chosen_starts
 from splitpsf.localisation.search import Search
 from splitpsf.localisation.spot import Spot
-from splitpsf.optics import PSF, Grid
+from splitpsf.optics import PSF, Grid, VaryingMixture
 
 _FAINTEST = 0.05  # In standard deviations of a voxel: fainter light changes no fit.
 _SIZE_STEP = 8  # Frames whose shapes round up alike share a table of the PSF.
@@ -80,6 +80,8 @@ def fit_emitters(
     if stack.ndim < 2:
         raise InputError(f"windows must have shape (n, *window), not {stack.shape}")
     grid = _grid("each window", stack.shape[1:], psf, voxel_size)
+    if isinstance(psf, VaryingMixture):
+        raise InputError("windows have no place in the field of a varying PSF: give psf.at((y, x))")
     ignored, known = _ignored(windows, mask, stack.shape), None
     if background is not None:
         known = non_negative("background", background)
@@ -216,8 +218,10 @@ def localize_frames(
             return Templates(Spot(psf, grid))
 
     def kind(batch: Batch) -> Grid:
-        shape = _grid("counts", batch.frames[0].counts.shape, psf, voxel_size).shape
-        return Grid([1 if n == 1 else n + -n % _SIZE_STEP for n in shape], voxel_size)
+        grid = _grid("counts", batch.frames[0].counts.shape, psf, voxel_size)
+        if isinstance(psf, VaryingMixture):
+            psf.check_covers(grid)
+        return Grid([1 if n == 1 else n + -n % _SIZE_STEP for n in grid.shape], voxel_size)
 
     # Frames of about one shape share a table, which a cluster is then sent only once.
     return (

@@ -1,6 +1,7 @@
 """What localisation needs to know of a PSF on a lattice. It is worked out once for all frames."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from splitpsf._checks import Array
 from splitpsf.errors import InputError
 from splitpsf.localisation.spline import Table, bake
-from splitpsf.optics import PSF, Grid
+from splitpsf.optics import PSF, Grid, VaryingMixture
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 # Planes on either side of focus differ by a few percent in a mixture that was fitted to a
@@ -55,6 +56,8 @@ class Spot:
         In a plane the first column is minus a depth.
     margin
         The number of voxels on each side of an emitter that its fit looks at.
+    nodes
+        The y and x in voxels at which the table has the PSF. All else is the field's centre's.
     slack
         How far an emitter may lie before the first voxel of its window, and beyond the last.
     """
@@ -80,12 +83,15 @@ class Spot:
         self.fitted = ~self.flat | self.encodes_depth
         offsets = self._find_lobes(offsets, image)
         self._set_limits(offsets, image)
-        self.table = self._bake(shape)
+        self.nodes, local = [np.zeros(1)] * 2, [psf]
+        if isinstance(psf, VaryingMixture):
+            self.nodes, local = list(map(np.divide, psf.nodes, self.unit[1:])), [*psf.at_nodes()]
+        self.table = self._bake(shape, local)
 
-    def light(self, offsets: Sequence[Array]) -> Array:
-        """Sample the PSF itself on three axes of offsets from the anchor."""
+    def light(self, offsets: Sequence[Array], psf: PSF | None = None) -> Array:
+        """Sample the PSF itself, or a node's, on three axes of offsets from the anchor."""
         axes = [at + np.asarray(x) * unit for x, at, unit in zip(offsets, self.anchor, self.unit)]
-        values = self._scale * self.psf.on_axes(axes[-self.psf.ndim :])
+        values = self._scale * (self.psf if psf is None else psf).on_axes(axes[-self.psf.ndim :])
         if not np.isfinite(values).all():
             raise InputError(f"the PSF ({type(self.psf).__name__}) has values that are not finite")
         return np.broadcast_to(values, [len(x) for x in axes])
@@ -211,15 +217,15 @@ class Spot:
             sides = [np.interp(sign * distances, offsets[axis], line, 0, 0) for sign in (-1, 1)]
             self.tails[axis] = np.maximum.accumulate(np.maximum(*sides)[::-1])[::-1]
 
-    def _bake(self, shape: Array) -> Table:
+    def _bake(self, shape: Array, local: list[PSF]) -> Table:
         """Tabulate as far as there is light, and as an image of this shape can show it."""
         knots = np.ceil(_KNOTS_A_SIGMA / self._sigma).clip(1, _MOST_KNOTS).astype(int)
         reach = np.minimum((self.tails > _NOTHING).sum(axis=1), shape + self.slack[0]) * ~self.flat
-        least, planes = np.minimum(reach, 2 * self.margin), np.ptp(self._depths) + 1
+        least, planes = np.minimum(reach, 2 * self.margin), (np.ptp(self._depths) + 1) * len(local)
         while planes * np.prod(2 * reach * knots + 1) > _LARGEST_TABLE and (reach > least).any():
             reach = np.maximum(0.9 * reach, least)
         self.tails[np.arange(self.tails.shape[1]) > reach[:, None]] = 0
         low, high = -reach.astype(float), reach.astype(float)
         if self.plane:
             low[0], high[0] = self._depths[[0, -1]]
-        return bake(self.light, low, high, knots)
+        return bake([partial(self.light, psf=psf) for psf in local], low, high, knots, self.nodes)

@@ -26,11 +26,14 @@ class Window(NamedTuple):
     """Working memory. The first two have a column a voxel.
 
     ``values`` has the rows named above, and ``slopes`` the mean's derivative by each parameter.
+    ``corner`` is the y and x of the first voxel in its frame.
     """
 
     values: Array
     slopes: Array
     scratch: Array
+    blend: Array
+    corner: Array
 
 
 @helper(**TIGHT)
@@ -148,7 +151,15 @@ def render(
     """Set the mean, and its slopes by the emitters' parameters, from ``count`` parameters."""
     for at in range(0, 4 * emitters, 4):
         emitter = point[at], point[at + 1], point[at + 2], point[at + 3]
-        sample(table, emitter, box, window.slopes[at : at + 4], window.scratch, emitters > 0)
+        sample(
+            table,
+            window.blend,
+            emitter,
+            box,
+            window.slopes[at : at + 4],
+            window.scratch,
+            emitters > 0,
+        )
     _mean(window, point, emitters, count, padded(box))
 
 

@@ -6,7 +6,7 @@ import pytest
 from splitpsf.errors import InputError
 from splitpsf.io import read_psf, read_stack, write_psf
 from splitpsf.optics import Grid, VaryingMixture, expected_counts
-from splitpsf.problems import psf_blur
+from splitpsf.problems import localize, localize_frames, psf_blur
 
 VOXEL = 0.1, 0.1, 0.1
 SIZE = "--voxel-size", *VOXEL
@@ -45,6 +45,19 @@ def test_an_image_of_another_size_needs_its_origin(run, varying, tmp_path):
         assert run(*flags, "-o", out, *crop, "--field-origin", 1, x).status == 0
         peaks.append(read_stack(out).data.max())
     assert peaks[0] > 3 * peaks[1]
+
+
+def test_each_emitter_is_fitted_with_its_own_psf():
+    places = np.array([(0.7, 1, 1), (0.66, 2.02, 7), (0.73, 3, 4.04)])
+    mean = expected_counts(PSF, Grid((15, 40, 80), VOXEL), places, 2e4, background=5)
+    # The first frames of a stream are fitted by Python, and the last by compiled code.
+    for found in list(localize_frames([mean] * 7, PSF, VOXEL))[::6]:
+        np.testing.assert_allclose(found.positions, places, atol=1e-3)
+        np.testing.assert_allclose(found.photons, 2e4, rtol=3e-3)
+    crop = localize(mean[:, 10:, 55:], PSF.seen_from((1, 5.5)), VOXEL)
+    np.testing.assert_allclose(crop.photons, [2e4], rtol=3e-3)
+    with pytest.raises(InputError, match="field-origin"):
+        localize(mean[:, 10:, 55:], PSF, VOXEL)
 
 
 def test_the_blur_and_the_virtual_microscope_agree():
