@@ -38,7 +38,8 @@ class Templates:
         box = tuple((2 * reach + 1).astype(int).tolist())
         self.steps = np.argwhere(np.ones(box)) - reach.astype(int)
         self.images = np.zeros((len(spot.lobes), math.prod(box)), np.float32)
-        locate(spot.table, *np.mean([x[[0, -1]] for x in spot.nodes], 1), blend := np.zeros((2, 4)))
+        y, x = (float(each.mean()) for each in spot.nodes)
+        locate(spot.table, y, x, blend := np.zeros((2, 4)))
         for index, lobe in enumerate(spot.lobes):
             sample(
                 spot.table,

@@ -14,7 +14,7 @@ from scipy.special import xlogy
 
 from splitpsf._checks import Array
 from splitpsf._compiled import TIGHT, helper
-from splitpsf.localisation.spline import Table, Triple, sample
+from splitpsf.localisation.spline import Table, Triple, locate, sample
 
 LEAST = 1e-6  # Photons: keeps every mean positive.
 COUNTS, VALID, KNOWN, MEAN, WEIGHTED, RESIDUAL = range(6)
@@ -151,6 +151,7 @@ def render(
     """Set the mean, and its slopes by the emitters' parameters, from ``count`` parameters."""
     for at in range(0, 4 * emitters, 4):
         emitter = point[at], point[at + 1], point[at + 2], point[at + 3]
+        locate(table, window.corner[0] + emitter[2], window.corner[1] + emitter[3], window.blend)
         sample(
             table,
             window.blend,

@@ -79,7 +79,7 @@ class Scoring:
     def _own_covariance(self, bead: Bead, weights: Array) -> tuple[Array, Array]:
         """Return the covariance of a bead's own parameters, and how they follow the weights."""
         view, mean, factors = self._viewed(bead, weights)
-        images = [mean - view.background]
+        images: list[Array] = [mean - view.background]
         for shift in _NUDGE * np.eye(3)[:, -len(self.size) :] * self.size:
             ends = (replace(bead, position=bead.position + sign * shift) for sign in (1, -1))
             images.append(
