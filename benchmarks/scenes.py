@@ -1,96 +1,203 @@
-"""Simulated volumes of filaments, solid bodies and spots, and their images."""
+"""Bead slides drawn at random, through optics that share no code with splitpsf.
 
+A PSF is the squared Fourier transform of a pupil, with the exact defocus of a scalar wave. A
+confocal one is that of the excitation times that of the emission seen through a pinhole.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
+from scipy.signal import fftconvolve
 
-from splitpsf.optics import Grid
-from splitpsf.optics.scalar import ScalarPSF
-
-VOXELS = {"widefield": (0.2, 0.065, 0.065), "confocal": (0.15, 0.06, 0.06)}
-# The brightest voxel's photons from the sample, and the background.
-LIGHT = {"dim": (40, 2), "bright": (400, 10)}
-# The sample goes on for these many voxels beyond the image, and its light comes in from there.
-BEYOND = (2, 20, 20)
-
-
-def points(shape, places, weights, sigma):
-    """Return Gaussians of ``sigma`` voxels at places between the voxels."""
-    volume, corner = np.zeros(shape), np.floor(places).astype(int)
-    for shift in np.ndindex(2, 2, 2):
-        at = corner + shift
-        inside = ((at >= 0) & (at < shape)).all(axis=1)
-        shares = weights * (1 - np.abs(places - at)).prod(axis=1)
-        np.add.at(volume, tuple(at[inside].T), shares[inside])
-    return scipy.ndimage.gaussian_filter(volume, sigma, mode="constant")
+NEAR = 1.5  # µm: a model is judged this far from its bead, on each axis.
+OBJECTIVES = [(1.45, 1.518), (1.4, 1.518), (1.3, 1.406), (1.2, 1.333), (1.0, 1.333), (0.8, 1.0)]
+KINDS = {
+    "widefield": 0.4,
+    "confocal": 0.22,
+    "astigmatic": 0.14,
+    "saddle": 0.08,
+    "tetrapod": 0.08,
+    "double helix": 0.08,
+}
 
 
-def filaments(shape, voxel, random):
-    """Return bent fibres of about 0.15 µm across, most of them near a plane."""
-    size, paths, weights = shape * voxel, [], []
-    for _ in range(max(2, round(size.prod() / 30))):
-        turns = random.normal(0, 0.02, (400, 3)).cumsum(axis=0)
-        heading = (random.normal(size=3) + turns) * [0.3, 1, 1]
-        path = 0.02 * (heading / np.linalg.norm(heading, axis=1, keepdims=True)).cumsum(axis=0)
-        paths.append(path - path[200] + random.uniform(0, size))
-        weights.append(np.full(400, random.uniform(0.4, 1)))
-    return points(shape, np.vstack(paths) / voxel, np.hstack(weights), 0.06 / voxel)
+def zernikes(r, t):
+    """Return astigmatism, coma and trefoil in pairs, and spherical aberration, each of unit RMS."""
+    radial = {2: 6**0.5 * r**2, 1: 8**0.5 * (3 * r**3 - 2 * r), 3: 8**0.5 * r**3}
+    pairs = [each * turn(order * t) for order, each in radial.items() for turn in (np.cos, np.sin)]
+    return np.array([*pairs, 5**0.5 * (6 * r**4 - 6 * r**2 + 1)])
 
 
-def bodies(shape, voxel, random):
-    """Return ellipsoids of 0.6 to 3 µm across, every third of them hollow."""
-    size, volume = shape * voxel, np.zeros(shape)
-    for number in range(max(3, round(size.prod() / 40))):
-        radii = random.uniform(0.4, 1.2) * random.uniform(0.75, 1.25, 3)
-        axes = Grid(shape, voxel).axes(random.uniform(0, size))
-        distance = np.sqrt(sum((x / radius) ** 2 for x, radius in zip(np.ix_(*axes), radii)))
-        volume[(distance < 1) & (distance >= 0.7 * (number % 3 == 2))] = random.uniform(0.4, 1)
-    return scipy.ndimage.gaussian_filter(volume, 0.5)
+def mask(kind, strength, angle):
+    """Return the phase of an engineered PSF, for a ``strength`` from 0 to 1."""
+
+    def phase(r, t):
+        twice = np.cos(2 * (t - angle))
+        if kind == "astigmatic":
+            return (0.6 + 1.2 * strength) * 6**0.5 * r**2 * twice
+        if kind == "saddle":
+            return (0.55 + 0.25 * strength) * (3.2 * r**2 - 2.4 * (4 * r**4 - 3 * r**2)) * twice
+        if kind == "tetrapod":
+            return (0.8 + 0.3 * strength) * (2.7 * r**2 - 3.5 * (4 * r**4 - 3 * r**2)) * twice
+        if kind == "double helix":
+            # Zones of equal area, each with two more turns of phase (Prasad 2013).
+            return (2 * np.floor((3 + int(3 * strength)) * r**2) + 1) * (t - angle)
+        return 0 * r
+
+    return phase
 
 
-def spots(shape, voxel, random):
-    """Return vesicles of 0.1 to 0.25 µm across."""
-    count, volume = max(2, round((shape * voxel).prod() / 6)), np.zeros(shape)
-    for sigma in (0.04, 0.07, 0.1):
-        places, weights = random.uniform(0, shape, (count, 3)), random.uniform(0.3, 1, count)
-        volume += points(shape, places, sigma * weights, sigma / voxel)
-    return volume
+@dataclass(frozen=True)
+class Microscope:
+    wavelength: float
+    aperture: float
+    index: float
+    phase: Callable = lambda r, t: 0 * r
+    pinhole: float | None = None
 
+    @property
+    def fwhm(self):
+        depth = self.index - np.sqrt(self.index**2 - self.aperture**2)
+        return self.wavelength * np.array([0.886 / depth, *[0.514 / self.aperture] * 2])
 
-SAMPLES = {"filaments": filaments, "bodies": bodies, "spots": spots}
+    def light(self, z, y, x):
+        """Return the intensity at these offsets in µm, on an arbitrary but fixed scale."""
+        emission = self._widefield(self.wavelength, z, y, x)
+        if self.pinhole is None:
+            return emission
+        radius, step = self.pinhole * 0.61 * self.wavelength / self.aperture, x[1] - x[0]
+        across = np.arange(-int(radius / step) - 1, int(radius / step) + 2) * step
+        disc = np.clip((radius - np.hypot(across[:, None], across)) / step + 0.5, 0, 1)
+        passed = np.maximum(fftconvolve(emission, disc[None], "same", axes=(1, 2)), 0)
+        return passed * self._widefield(0.92 * self.wavelength, z, y, x)
+
+    def _widefield(self, wavelength, z, y, x, samples=112):
+        u, cutoff = (np.arange(samples) + 0.5) / samples * 2 - 1, self.aperture / wavelength
+        r, t = np.hypot(u[:, None], u), np.arctan2(u[:, None], u)
+        along = np.sqrt(np.maximum((self.index / wavelength) ** 2 - (cutoff * r) ** 2, 0))
+        phase = (self.phase(r, t) + 2 * np.pi * along * z[:, None, None]).astype("f4")
+        down, across = (np.exp(2j * np.pi * cutoff * np.outer(a, u)).astype("c8") for a in (y, x))
+        pupil = (np.cos(phase) + 1j * np.sin(phase)) * (r <= 1)
+        return np.abs(down @ pupil @ across.T / samples**2) ** 2
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """An image, the photons of its true sources, and how it was taken."""
+    """Points of light, of which the first ``singles`` are lone beads, and how they are recorded."""
 
-    counts: np.ndarray
-    truth: np.ndarray
-    psf: ScalarPSF
-    voxel_size: tuple
-    background: float
+    microscope: Microscope
+    shape: tuple
+    voxel: np.ndarray
+    points: np.ndarray
+    peaks: np.ndarray
+    singles: int
+    background: np.ndarray | float = 10.0
+    camera: tuple = (100.0, 2.0, 0.0)
+    seed: int = 0
+    label: str = ""
 
-    def error(self, estimate):
-        """Return the relative Euclidean error after the best scaling."""
-        found, true = (np.ravel(each).astype(float) for each in (estimate, self.truth))
-        return float(np.sqrt(1 - (found @ true) ** 2 / (found @ found) / (true @ true)))
+    def axes(self, origin, reach):
+        """Return the box within ``reach`` of a point, and its voxels' offsets from that point."""
+        whole = [np.arange(n) * d - at for n, d, at in zip(self.shape, self.voxel, origin)]
+        reach = np.broadcast_to(reach, 3)
+        box = tuple(slice(*np.searchsorted(x, [-far, far])) for x, far in zip(whole, reach))
+        return box, [x[part] for x, part in zip(whole, box)]
+
+    @cached_property
+    def top(self):
+        return self.microscope.light(*self.axes(self.points[0], 2 * NEAR)[1]).max()
+
+    def light(self, index, reach):
+        box, axes = self.axes(self.points[index], reach)
+        return box, self.microscope.light(*axes) * self.peaks[index] / self.top
+
+    def grey(self):
+        mean = np.zeros(self.shape) + self.background
+        far = 2.5 if self.microscope.pinhole else 50 * self.microscope.fwhm[1]
+        for index in range(len(self.points)):
+            box, light = self.light(index, [np.inf, far, far])
+            mean[box] += light
+        rng, (offset, gain, read_noise) = np.random.default_rng(self.seed), self.camera
+        electrons = rng.poisson(mean) + rng.normal(0, read_noise, self.shape)
+        return np.clip(np.round(offset + gain * electrons), 0, 65535).astype(np.uint16)
+
+    def errors(self, psf, beads, gain):
+        """Return the relative L2 error and the share of the light, for the median used bead.
+
+        ``beads`` are those of ``psf.json``. Both are in grey values, so the gain may be any.
+        """
+        figures = []
+        for bead in beads[:: 1 + len(beads) // 5]:
+            index = np.linalg.norm(self.points - bead["position"], axis=1).argmin()
+            box, truth = self.light(index, NEAR)
+            axes = [(np.arange(p.start, p.stop) * d) for p, d in zip(box, self.voxel)]
+            model = psf.on_axes([x - at for x, at in zip(axes, bead["position"])])
+            model *= bead["photons"] * self.voxel.prod() * gain / self.camera[1]
+            error = np.linalg.norm(model - truth) / np.linalg.norm(truth)
+            figures.append((error, model.sum() / truth.sum()))
+        return np.median(figures, axis=0)
 
 
-def scenes(modality, sample, shape, *, lights=None, voxel_size=None, seed=0):
-    """Yield a sample's image at each pair of peak and background, through a 1.4 NA objective."""
-    random, voxel = np.random.default_rng(seed), voxel_size or VOXELS[modality]
-    optics = {"wavelength": 0.52, "numerical_aperture": 1.4, "refractive_index": 1.518}
-    psf = ScalarPSF(**optics, modality=modality).normalised(Grid(shape, voxel))
-    whole = np.add(shape, np.multiply(2, BEYOND))
-    volume = SAMPLES.get(sample, sample)(whole, np.array(voxel), random).astype(np.float32)
-    # The kernel reaches from every source to every voxel, and nothing wraps around.
-    grid = Grid(whole + shape - 1, voxel)
-    kernel = (psf.render(grid) * grid.voxel_volume).astype(np.float32)
-    mean = np.maximum(scipy.signal.fftconvolve(kernel, volume, "valid"), 0)
-    truth = volume[tuple(slice(beyond, -beyond) for beyond in BEYOND)]
-    for peak, background in lights or LIGHT.values():
-        scale = peak / mean.max()
-        counts = random.poisson(background + scale * mean).astype(np.float32)
-        yield Scene(counts, scale * truth, psf, voxel, background)
+def scattered(rng, count, gap, margin):
+    """Return the side of a field, and places in it that are at least ``gap`` apart."""
+    inner, places = gap * rng.uniform(1.3, 1.8) * (np.sqrt(count) - 0.8), []
+    while len(places) < count:
+        trial = rng.uniform(0, inner, 2)
+        if all(np.linalg.norm(trial - other) >= gap for other in places):
+            places.append(trial)
+        else:
+            inner *= 1.0005
+    return inner + 2 * margin, np.array(places) + margin
+
+
+def draw(seed):
+    """Return a slide of 1 to 40 beads."""
+    rng = np.random.default_rng(seed)
+
+    def between(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high)))
+
+    kind = rng.choice(list(KINDS), p=list(KINDS.values()))
+    plain = kind in ("widefield", "confocal")
+    aperture, index = OBJECTIVES[rng.integers(6 if plain else 4)]
+    engineered = mask(kind, rng.random(), rng.choice([0, 0, np.pi / 4, rng.uniform(0, np.pi)]))
+    amounts = rng.normal(size=7)
+    amounts *= rng.uniform(0, 0.7 if plain else 0.3) / np.linalg.norm(amounts)
+    microscope = Microscope(
+        rng.uniform(0.45, 0.68),
+        aperture,
+        index,
+        lambda r, t: engineered(r, t) + np.tensordot(amounts, zernikes(r, t), 1),
+        rng.uniform(0.6, 1.5) if kind == "confocal" else None,
+    )
+    voxel = microscope.fwhm / [rng.uniform(2.5, 7), *[rng.uniform(2, 4)] * 2]
+    depth = rng.uniform(2, 2.8) * max(1, microscope.fwhm[0] / 0.9)
+
+    count = 1 if rng.random() < 0.25 else round(between(2, 40))
+    clumps = rng.binomial(count, 0.15) if count > 2 and rng.random() < 0.5 else 0
+    gap = rng.uniform(2, 4) + (0 if plain else 1)
+    side, places = scattered(rng, count + clumps, gap, rng.uniform(1.8, 2.6) + 0.5 * (count == 1))
+    if count > 3 and rng.random() < 0.4:
+        places = np.vstack([places, [rng.uniform(-0.3, 0.3), rng.uniform(0, side)]])
+    tilt = rng.normal(0, 0.3 / side, 2) * (rng.random() < 0.5)
+    heights = depth + (places - side / 2) @ tilt + rng.normal(0, 0.04, len(places))
+    points = np.column_stack([heights, places])
+    extra = np.repeat(points[count : count + clumps], rng.integers(1, 4, clumps), axis=0)
+    points = np.vstack([points, extra + rng.normal(0, [0.05, 0.15, 0.15], extra.shape)])
+
+    shape = tuple(np.ceil([2 * depth, side, side] / voxel).astype(int).tolist())
+    peak, level = between(200, 5000), between(2, 100)
+    z, y, x = (np.linspace(-0.5, 0.5, n) for n in shape)
+    slopes = rng.normal(0, 0.15, 2) * (rng.random() < 0.4)
+    flicker = between(0.005, 0.05) * (rng.random() < 0.4)
+    background = level * (1 + slopes[0] * y[:, None] + slopes[1] * x)
+    background = background * (1 + flicker * rng.normal(size=(len(z), 1, 1)))
+    camera = rng.uniform(50, 500), between(0.5, 4), rng.uniform(0, 2)
+    peaks = peak * np.exp(rng.normal(0, 0.12, len(points)))
+    label = (
+        f"{kind}, NA {aperture}, {count} beads {gap:.1f} µm apart, {clumps} clumps, "
+        f"peak {peak:.0f} on {level:.0f}, flicker {flicker:.1%}"
+    )
+    return Scene(microscope, shape, voxel, points, peaks, count, background, camera, seed, label)
