@@ -48,7 +48,7 @@ def write_image(
             values.reshape(*(1,) * (3 - values.ndim), *values.shape, 1),
             imagej=True,
             photometric="minisblack",
-            resolution=(_resolution(x_size), _resolution(y_size)),
+            resolution=(resolution(x_size), resolution(y_size)),
             metadata=metadata,
         )
 
@@ -68,7 +68,7 @@ def _storable(array: ArrayLike) -> Array:
         raise InputError("array holds values too large for float32: scale it down") from None
 
 
-def _resolution(size: float) -> tuple[int, int]:
+def resolution(size: float) -> tuple[int, int]:
     """Return pixels per µm as the ratio of two 32-bit integers that TIFF stores."""
     if not 1e-9 <= size <= 1e9:
         raise InputError(f"a TIFF cannot store a voxel_size of {size:g}: give it in µm")

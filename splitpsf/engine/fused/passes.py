@@ -1,0 +1,137 @@
+"""The compiled passes of one term, shared among threads."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from splitpsf._checks import Array, Shape
+from splitpsf._threads import thread_map
+from splitpsf.engine.fused import loops
+from splitpsf.engine.fused.formulas import Recipe, formula, taps_of
+
+# Loading compiled code takes most of a second, and compiling it some seconds once. Under this many
+# unknowns a whole run is often as short.
+SMALLEST_PROBLEM = 1 << 19
+# In voxels: a run fits the first cache, and a block the second. Under the shortest row, a stencil
+# would spend its time on the rows' ends.
+_RUN, _BLOCK, _SHORTEST_ROW = 1024, 1 << 15, 16
+
+Rows = tuple[int, int]
+
+
+class Passes:
+    """Lays a term's argument out as components by voxels, and the voxels as rows.
+
+    Attributes
+    ----------
+    stencil
+        Whether the passes apply the operator too.
+    blocks
+        Ranges of rows that cover the argument.
+    """
+
+    def __init__(
+        self, recipe: Recipe, operator: Any, domain: Shape, size: int, dtype: np.dtype
+    ) -> None:
+        grid = domain if operator is None else tuple(operator.dims)
+        taps, periodic = taps_of(operator, len(grid))
+        long = [axis for axis, length in enumerate(grid) if length > 1]
+        components = size // math.prod(grid)
+        self.stencil = bool(
+            taps
+            and len(long) in (2, 3)
+            and grid[long[-1]] >= _SHORTEST_ROW
+            and recipe.group in (1, components)
+        )
+        self.components, self.dtype = components if self.stencil else recipe.group, dtype
+        self.voxels = size // self.components
+        lengths, offsets = [-(-self.voxels // _RUN), 1, _RUN], np.zeros((0, 4), np.int64)
+        if self.stencil:
+            lengths, offsets = [1, 1, 1], np.zeros((len(taps), 4), np.int64)
+            offsets[:, 0] = [component for component, _, _ in taps]
+            for place, axis in zip((0, 1, 2) if len(long) == 3 else (0, 2), long):
+                lengths[place] = int(grid[axis])
+                offsets[:, 1 + place] = [offset[axis] for _, offset, _ in taps]
+        depth, height, self.width = lengths
+        factors = np.array([factor for _, _, factor in taps[: len(offsets)]], dtype)
+        self._taps = (depth, height, self.width), offsets, factors, bool(periodic)
+        self._formula = formula(recipe, self.voxels, size, self.width, dtype)
+        self.blocks = _ranges(depth * height, -(-self.voxels // _BLOCK))
+        # An adjoint adds to the neighbouring planes. So slabs take two turns, in which none touch.
+        reach = int(np.abs(offsets[:, 1]).max(initial=0))
+        pairs = min(depth // max(4 * reach, 2), -(-self.voxels // (8 * _BLOCK)))
+        slabs = [(a * height, b * height) for a, b in _ranges(depth, 2 * pairs or 1)]
+        self._turns = (slabs[::2], slabs[1::2]) if reach else (slabs,)
+
+    def _scratch(self) -> Array:
+        return np.empty((2, self.components, self.width), self.dtype)
+
+    def _shaped(self, flat: Array) -> Array:
+        return np.require(flat, self.dtype, "CW").reshape(self.components, -1)
+
+    def span(self, rows: Rows) -> slice:
+        """Return the voxels of some rows."""
+        return slice(rows[0] * self.width, min(rows[1] * self.width, self.voxels))
+
+    def prox(self, point: Array, step: float) -> Array:
+        """Return the prox of a whole argument."""
+        v, out = self._shaped(point), np.empty((self.components, self.voxels), self.dtype)
+
+        def fill(rows: Rows) -> None:
+            self._prox(v, out, step, rows, at=self.span(rows).start)
+
+        thread_map(fill, self.blocks)
+        return out.ravel()
+
+    def prox_of_block(self, point: Array, step: float, rows: Rows) -> Array:
+        """Return the prox of the entries of some rows."""
+        v = self._shaped(point)
+        self._prox(v, out := np.empty_like(v), step, rows, at=0)
+        return out.ravel()
+
+    def _prox(self, v: Array, out: Array, step: float, rows: Rows, *, at: int) -> None:
+        span, length = self.span(rows), self.dtype.type(step)
+        count = span.stop - span.start
+        loops.prox_rows(self._formula, length, v, out, at, self._scratch(), span.start, count)
+
+    def block(self, whole: Array, rows: Rows) -> Array:
+        """Return the entries of some rows."""
+        return whole.reshape(self.components, -1)[:, self.span(rows)].ravel()
+
+    def image_of_block(self, x: Array, rows: Rows) -> Array:
+        """Return some rows of the stencil's image."""
+        out = np.empty((self.components, (rows[1] - rows[0]) * self.width), self.dtype)
+        loops.stencil_rows(self._taps, np.require(x, self.dtype, "CW"), out, self._scratch(), *rows)
+        return out.ravel()
+
+    def sweep(
+        self,
+        old: Array,
+        out: Array,
+        *,
+        step: float,
+        blend: tuple[float, float],
+        new: Array | None = None,
+        source: Array | None = None,
+        alpha: float = 0.0,
+        before: float | None = None,
+    ) -> None:
+        """See `loops.sweep`. ``before`` is the step of ``old``, or None if that is a carry."""
+        numbers = np.array([before or 0, step, step / (before or 1), alpha, *blend], self.dtype)
+        target = np.empty((0, 0), self.dtype) if new is None else self._shaped(new)
+        # With α = 0 the source does not count, and any finite array of its size will do.
+        source = np.require(old if source is None else source, self.dtype, "CW")
+        shared = self._formula, self._taps, source, self._shaped(old), target, out, numbers
+
+        def run(rows: Rows) -> None:
+            loops.sweep(*shared, before is None, self._scratch(), *rows)
+
+        for slabs in self._turns:
+            thread_map(run, slabs)
+
+
+def _ranges(length: int, count: int) -> list[Rows]:
+    count = min(count, length)
+    return list(itertools.pairwise(length * piece // count for piece in range(count + 1)))

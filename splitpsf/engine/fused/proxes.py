@@ -1,0 +1,142 @@
+"""Compiled proxes of functionals that are sums over voxels.
+
+An argument has a row for each component, and these work on a run of voxels from ``start`` on. A
+parameter has a value for each entry of the whole argument, or else repeats one value for the length
+of a run. Constants take the arrays' type, as a float64 among them would halve the speed.
+"""
+
+import numpy as np
+
+from splitpsf._checks import Array
+from splitpsf._compiled import TIGHT, helper
+
+ZERO, SHRINK, QUADRATIC, POISSON, SHRINK_GROUPS, ROUGHNESS = range(6)
+
+# A kind, whether to clip, the number of voxels, two parameters, and the lower and upper bounds.
+Formula = tuple[int, bool, int, Array, Array, Array, Array]
+
+# Newton's steps shrink a far guess by a third each, and square a near one's error.
+_MOST_ROUNDS = 40
+
+
+@helper(**TIGHT)
+def _run(parameter: Array, voxels: int, start: int, length: int) -> Array:
+    first = start if parameter.size >= voxels else 0
+    return parameter[first : first + length]
+
+
+@helper(**TIGHT)
+def _shrink(v: Array, z: Array, step: float, weight: Array, knee: Array) -> None:
+    tiny = np.finfo(v.dtype).tiny
+    for i in range(v.size):
+        threshold = step * weight[i]
+        length = max(abs(v[i]), threshold + knee[i], tiny)
+        z[i] = v[i] * ((length - threshold) / length)
+
+
+@helper(**TIGHT)
+def _quadratic(v: Array, z: Array, step: float, weight: Array, data: Array) -> None:
+    one = v.dtype.type(1)
+    for i in range(v.size):
+        pull = step * weight[i]
+        z[i] = (v[i] + pull * data[i]) / (one + pull)
+
+
+@helper(_nrt=False, fastmath={"nsz"})
+def _poisson(v: Array, z: Array, step: float, counts: Array, background: Array) -> None:
+    """A negative count is ignored. The order of the sums keeps the root from cancelling."""
+    zero, half, tiny = v.dtype.type(0), v.dtype.type(0.5), np.finfo(v.dtype).tiny
+    for i in range(v.size):
+        middle, product = half * (v[i] + (background[i] - step)), step * max(counts[i], zero)
+        large = np.sqrt(middle * middle + product) + abs(middle) + tiny
+        mean = (middle + abs(middle)) + product / large
+        z[i] = mean - background[i] if counts[i] >= zero else v[i]
+
+
+@helper(**TIGHT)
+def _shrink_groups(
+    v: Array, z: Array, at: int, length: int, step: float, weight: Array, knee: Array
+) -> None:
+    kept, tiny = z[0, :length], np.finfo(v.dtype).tiny
+    for i in range(length):
+        kept[i] = 0
+    for component in range(len(v)):
+        source = v[component, at : at + length]
+        for i in range(length):
+            kept[i] += source[i] * source[i]
+    for i in range(length):
+        threshold = step * weight[i]
+        size = max(np.sqrt(kept[i]), threshold + knee[i], tiny)
+        kept[i] = (size - threshold) / size
+    for component in range(1, len(v)):
+        source, target = v[component, at : at + length], z[component, :length]
+        for i in range(length):
+            target[i] = kept[i] * source[i]
+    source = v[0, at : at + length]
+    for i in range(length):
+        kept[i] *= source[i]
+
+
+@helper(**TIGHT)
+def _roughness(
+    level: Array, bend: Array, x: Array, y: Array, step: float, weight: Array, slope: Array
+) -> None:
+    """See `splitpsf.functionals.roughness`, whose steps these are."""
+    zero, half, limits = x.dtype.type(0), x.dtype.type(0.5), np.finfo(x.dtype)
+    close = np.sqrt(limits.eps)
+    for i in range(x.size):
+        t, aim = step * weight[i] + limits.tiny, level[i] - step * slope[i]
+        low, size = max(aim, zero), abs(bend[i])
+        ratio = size / (low + t)
+        x[i] = low + min(half * t * ratio * ratio, np.sqrt(size * np.sqrt(size * t)))
+    for _ in range(_MOST_ROUNDS):
+        moving = np.int32(0)
+        for i in range(x.size):
+            t, aim = step * weight[i] + limits.tiny, level[i] - step * slope[i]
+            total, rise = x[i] + t, x[i] - aim
+            ratio = bend[i] / total
+            move = (rise - half * t * ratio * ratio) * (total / (total + rise + rise))
+            move = min(move, x[i] - max(aim, zero))
+            x[i] -= move
+            moving = np.int32(moving | np.int32(abs(move) > close * total))
+        if not moving:
+            break
+    for i in range(x.size):
+        y[i] = bend[i] * (x[i] / (x[i] + (step * weight[i] + limits.tiny)))
+
+
+@helper(**TIGHT)
+def _clip(z: Array, lower: Array, upper: Array) -> None:
+    for i in range(z.size):
+        z[i] = min(max(z[i], lower[i]), upper[i])
+
+
+@helper(**TIGHT)
+def prox_run(
+    formula: Formula, step: float, v: Array, at: int, z: Array, start: int, length: int
+) -> None:
+    """Put the prox of ``v[:, at : at + length]`` in the first columns of z."""
+    kind, bounded, voxels, first, second, lower, upper = formula
+    a, b = _run(first, voxels, start, length), _run(second, voxels, start, length)
+    if kind == SHRINK_GROUPS:
+        _shrink_groups(v, z, at, length, step, a, b)
+        return
+    if kind == ROUGHNESS:
+        level, bend = v[0, at : at + length], v[1, at : at + length]
+        _roughness(level, bend, z[0, :length], z[1, :length], step, a, b)
+        return
+    for component in range(len(v)):
+        source, target = v[component, at : at + length], z[component, :length]
+        place = component * voxels + start
+        a, b = _run(first, voxels, place, length), _run(second, voxels, place, length)
+        if kind == SHRINK:
+            _shrink(source, target, step, a, b)
+        elif kind == QUADRATIC:
+            _quadratic(source, target, step, a, b)
+        elif kind == POISSON:
+            _poisson(source, target, step, a, b)
+        else:
+            for i in range(length):
+                target[i] = source[i]
+        if bounded:
+            _clip(target, _run(lower, voxels, place, length), _run(upper, voxels, place, length))
