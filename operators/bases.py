@@ -49,6 +49,10 @@ class Basis:
         """Return the array that has these coefficients."""
         return coefficients
 
+    def spend(self, coefficients: Array) -> Array:
+        """Return the same, and use up the coefficients if that is faster."""
+        return self.inverse(coefficients)
+
 
 class CosineBasis(Basis):
     """The orthonormal DCT-II, by the faster of a matrix product and an FFT on each axis."""
@@ -93,6 +97,13 @@ class FourierBasis(Basis):
 
     def inverse(self, coefficients: Array) -> Array:
         return scipy.fft.irfftn(coefficients, self.shape, self.axes, workers=_workers(coefficients))
+
+    def spend(self, coefficients: Array) -> Array:
+        # A transform of all axes at once would copy the coefficients first.
+        workers = _workers(coefficients)
+        if others := self.axes[:-1]:
+            coefficients = scipy.fft.ifftn(coefficients, None, others, None, True, workers)
+        return scipy.fft.irfft(coefficients, self.shape[-1], workers=workers)
 
 
 class PairedBasis(Basis):

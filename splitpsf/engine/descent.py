@@ -11,6 +11,8 @@ included, and one prox gives its slope. So how far L can fall bounds how far the
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +23,8 @@ from splitpsf.engine.factors import Cholesky, Woodbury
 from splitpsf.engine.krylov import ConjugateGradients
 from splitpsf.engine.matrices import MOST_TO_PROBE
 from splitpsf.engine.problem import Problem
-from splitpsf.engine.vectors import times
+from splitpsf.engine.spectral import Spectral
+from splitpsf.engine.vectors import norm, times
 from splitpsf.engine.x_steps import XStep
 
 # Newton's steps are damped by these shares of the inverse steps in turn. Each reaches a thousand
@@ -61,14 +64,15 @@ class Search:
         dense = isinstance(getattr(self.x_step, "inner", None) or self.x_step, Cholesky)
         self.reach = _DENSE_REACH if dense else _REACH
         self.pairs = [each.in_double() for each in pairs] if self.x_step.is_direct else pairs
-        self.zero = np.zeros(problem.size, self.pairs[0].split.dtype)
+        self.zero = np.zeros(problem.size, float if self.x_step.is_direct else problem.dtype)
         self.roundoff = float(np.finfo(self.zero.dtype).eps)
-        self.bound = sum(each.part.pull_of(each.dual) for each in pairs)
+        self.bound = sum(e.part.gain * math.sqrt(e.against(None)(_squared_dual)) for e in pairs)
         self._go_back()
 
     def _go_back(self) -> None:
         self.shifts: list[Array | float] = [0.0] * len(self.pairs)
-        self.slopes = [each.dual for each in self.pairs]
+        # None stands for the dual itself.
+        self.slopes: list[Any] = [None] * len(self.pairs)
 
     def fall(self, travel: Array, enough: float) -> float:
         """Return how far L was found to fall, and stop looking once that is more than enough."""
@@ -82,30 +86,36 @@ class Search:
         return max(total, ahead)
 
     def _newton(self, damping: float) -> Array:
+        if isinstance(self.x_step, Spectral) and self.x_step.row is None:
+            # With one weight a term, the sum of the pulls is all that the x-step needs.
+            stiffness = (e.against(None)(_summed_stiffness) / e.part.size for e in self.pairs)
+            self.x_step.weigh(
+                tuple(float((s + damping) / e.step) for s, e in zip(stiffness, self.pairs))
+            )
+            return self.x_step.solve({}, [-sum(each.pull() for each in self.pairs)])[0]
+        slopes = [e.dual if slope is None else slope for e, slope in zip(self.pairs, self.slopes)]
         weights = tuple(
             (each.stiffness(shift, slope) + damping) / each.step
-            for each, shift, slope in zip(self.pairs, self.shifts, self.slopes)
+            for each, shift, slope in zip(self.pairs, self.shifts, slopes)
         )
-        targets = [times(slope, -1 / weight) for slope, weight in zip(self.slopes, weights)]
+        targets = [times(slope, -1 / weight) for slope, weight in zip(slopes, weights)]
         return self.x_step(targets, weights, self.zero)[0]
 
     def _along(self, direction: Array, enough: float) -> float:
         """Return the fall to the lowest point on a line. A thorough search goes on from there."""
-        images = [each.part.forward(direction) for each in self.pairs]
+        totals = [each.along(direction) for each in self.pairs]
         rounding = _ROUNDINGS * self.roundoff * self.bound * self.problem.size_of(direction)
 
         def slope(length: float) -> float:
-            total = rounding
-            for each, shift, image in zip(self.pairs, self.shifts, images):
-                found = each.slope(shift + length * image)
-                total += math.inf if found is None else float(found @ image)
-            return total
+            measures = (partial(_slope_at, shift, length) for shift in self.shifts)
+            return rounding + sum(total(measure) for total, measure in zip(totals, measures))
 
-        first = rounding + sum(float(each @ image) for each, image in zip(self.slopes, images))
+        first = rounding + sum(t(partial(_slope_here, s)) for t, s in zip(totals, self.slopes))
         if not first < 0:
             return 0.0
         fall, length = _line_search(slope, first, enough, exact=self.thorough)
         if self.thorough:
+            images = (total(lambda _, image: image) for total in totals)
             shifts = [shift + length * image for shift, image in zip(self.shifts, images)]
             slopes = [each.slope(shift) for each, shift in zip(self.pairs, shifts)]
             if len(inside := [each for each in slopes if each is not None]) == len(slopes):
@@ -124,6 +134,23 @@ class Search:
         moved = self.x_step([each.split for each in self.pairs], weights, x.astype(float))[1]
         rises = (e.part.value(u) - e.part.value(e.split) for e, u in zip(self.pairs, moved))
         return abs(sum(filter(math.isfinite, rises)))
+
+
+def _squared_dual(each: Envelope, _image: None) -> float:
+    return norm(times(each.dual, 1 / each.part.rows)) ** 2
+
+
+def _summed_stiffness(each: Envelope, _image: None) -> float:
+    return float(each.stiffness(0.0, each.dual)) * each.part.size
+
+
+def _slope_here(slope: Array | None, each: Envelope, image: Array) -> float:
+    return float((each.dual if slope is None else slope) @ image)
+
+
+def _slope_at(shift: Array | float, length: float, each: Envelope, image: Array) -> float:
+    found = each.slope(shift + length * image)
+    return math.inf if found is None else float(found @ image)
 
 
 def _line_search(

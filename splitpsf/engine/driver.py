@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,13 +12,15 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import finite, positive_number, whole_number
+from splitpsf._checks import Array, finite, positive_number, whole_number
 from splitpsf._progress import progress_bar
 from splitpsf._threads import serial_blas
 from splitpsf.engine.completion import completed
+from splitpsf.engine.fused.held import Point, holding, in_full
 from splitpsf.engine.matrices import matrices_within
 from splitpsf.engine.monitor import Monitor, divergence
 from splitpsf.engine.problem import Problem
+from splitpsf.engine.schemes.asb import ASB
 from splitpsf.engine.selection import choose_scheme
 from splitpsf.engine.state import Result, State
 from splitpsf.engine.steps import initial_scales
@@ -58,6 +60,11 @@ class Iterate:
 
     @cached_property
     def state(self) -> State:
+        return in_full(self._lean)
+
+    @cached_property
+    def _lean(self) -> State:
+        """The same, but its arrays may be made only when they are read."""
         try:
             return completed(self.problem, self._state)
         except OverflowError:
@@ -66,11 +73,11 @@ class Iterate:
     @cached_property
     def x(self) -> Any:
         problem = self.problem
-        return problem.unknowns.unpack(problem.solution(self.state).astype(problem.result_dtype))
+        return problem.unknowns.unpack(problem.solution(self._lean).astype(problem.result_dtype))
 
     @cached_property
     def objective(self) -> float:
-        return sum(self.problem.values(self.problem.solution(self.state), self.state))
+        return sum(self.problem.values(self.problem.solution(self._lean), self._lean))
 
 
 def solve(
@@ -131,11 +138,13 @@ def solve(
             _restart(problem, start) if isinstance(start, State) else _cold(problem, scales.steps)
         )
         monitor = Monitor(problem, scales, certificate, _check_gap(scheme, problem))
-        for current in _iterates(problem, scheme, state):
+        iterates = _iterates(problem, scheme, state)
+        del state  # Its arrays are as large as those of the whole iteration.
+        for current in iterates:
             stopped = callback is not None and bool(callback(current))
             last = stopped or current.iteration == max_iterations
             if last or monitor.is_due(current.iteration):
-                error = monitor.check(current.iteration, current.state)
+                error = monitor.check(current.iteration, current._lean)
                 done = math.log(np.clip(error, tol, 1)) / math.log(min(tol, 0.5))
                 show(f"iteration {current.iteration}, error {error:.1e}", done)
                 if monitor.needs_double and not last:
@@ -143,6 +152,24 @@ def solve(
                 elif last or error <= tol or monitor.unsettled:
                     break
         return _result(current, monitor, error, scheme, stopped=stopped)
+
+
+def unchecked_iterates(
+    terms: list[Term], x: Array, steps: Sequence[float], points: Mapping[int, Array]
+) -> Iterator[State]:
+    """Yield the states of ``ASB`` without end, for a caller that judges them by a rule of its own.
+
+    It starts from x with these steps, one for each term. Each prox's first input is ``A x``, or
+    the entry of ``points`` for its term. Call it within ``serial_blas``.
+    """
+    problem = Problem(terms, tol=_DEFAULT_TOL, guess=None, fully_split=True)
+    flat = x.ravel().astype(problem.dtype, copy=False)
+    held = [
+        Point(part, step, points[i].ravel() if i in points else part.forward(flat))
+        for i, (part, step) in enumerate(zip(problem.parts, steps))
+    ]
+    iterates = _iterates(problem, ASB(), holding(State(flat, (), (), ()), flat, held))
+    return (each._lean for each in iterates)
 
 
 def _check_gap(scheme: Scheme, problem: Problem) -> int | None:
@@ -187,9 +214,9 @@ def _result(
         converged=status == "converged",
         status=status,
         iterations=last.iteration,
-        x_step=last.state.x_step,
+        x_step=last._lean.x_step,
         history=monitor.history,
-        state=replace(last.state, memory=None),
+        state=in_full(replace(last._lean, memory=None)),
         scheme=getattr(scheme, "name", type(scheme).__name__),
     )
 
@@ -199,7 +226,7 @@ def _held_well(last: Iterate) -> Any:
     problem = last.problem
     if problem.dtype == problem.result_dtype:
         return last.x
-    x = problem.solution(last.state)
+    x = problem.solution(last._lean)
     rounded = x.astype(problem.result_dtype).astype(problem.dtype)
     exact, rough = (
         sum(part.value(part.forward(v)) for part in problem.parts) for v in (x, rounded)
@@ -223,8 +250,10 @@ def _iterates(problem: Problem, scheme: Scheme, state: State) -> Iterator[Iterat
 
 def _cold(problem: Problem, steps: tuple[float, ...]) -> State:
     x = problem.unknowns.first(problem.dtype)
-    splits = tuple(part.forward(x) for part in problem.parts)
-    return State(x, splits, tuple(np.zeros_like(split) for split in splits), steps)
+    zeros = [np.zeros(part.size, x.dtype) for part in problem.parts]
+    if problem.compiled and not x.any():
+        return State(x, tuple(zeros), tuple(zeros), steps)
+    return State(x, tuple(part.forward(x) for part in problem.parts), tuple(zeros), steps)
 
 
 def _restart(problem: Problem, state: State) -> State:

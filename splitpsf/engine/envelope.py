@@ -1,6 +1,8 @@
 """One term as the monitor sees it: a split, a subgradient there, and a step to probe them with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,10 @@ from splitpsf.engine.vectors import Scale, noise, times
 
 # A prox's output may be off by this many times the unit roundoff of its input.
 _ROUNDINGS = 4
+
+# Takes an envelope and an image, or a block of both, and returns numbers that add up over blocks.
+Measure = Callable[["Envelope", Any], Any]
+Total = Callable[[Measure], Any]
 # A nudge of this power of the unit roundoff crosses few kinks, and leaves a difference most digits.
 _NUDGE_POWER = 0.4
 
@@ -41,6 +47,18 @@ class Envelope:
             return self
         dual = np.where(holds, self.dual, times(point - split, 1 / self.step))
         return replace(self, split=split, dual=dual)
+
+    def pull(self) -> Array:
+        """Return ``Aᵀ y``."""
+        return self.part.adjoint(self.dual)
+
+    def along(self, x: Array) -> Total:
+        """Return a function that applies any measure to this envelope and to ``A x``."""
+        return self.against(self.part.forward(x))
+
+    def against(self, image: Array | None) -> Total:
+        """Return the same for an image that is at hand, or for none."""
+        return lambda measure: measure(self, image)
 
     def in_double(self) -> "Envelope":
         return replace(self, split=self.split.astype(float), dual=self.dual.astype(float))

@@ -10,10 +10,11 @@ from splitpsf._checks import Array
 from splitpsf.engine import optimality
 from splitpsf.engine.descent import Search
 from splitpsf.engine.envelope import Envelope
+from splitpsf.engine.fused.blocks import envelopes
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.state import History, State
 from splitpsf.engine.steps import LARGEST_DRIFT, Scales
-from splitpsf.engine.vectors import EPS, Scale, norm, ratio, times
+from splitpsf.engine.vectors import EPS, Scale, norm, ratio
 from splitpsf.errors import SolverError
 
 # A check costs about an iteration, so checks come so far apart at first, and at most.
@@ -95,7 +96,7 @@ class Monitor:
 
     def _error(self, iteration: int, state: State, *, stalled: bool) -> float:
         problem, tol = self.problem, self.problem.tol
-        pairs = list(map(Envelope, problem.parts, state.splits, state.duals, self._steps(state)))
+        pairs = envelopes(problem, state, self._steps(state))
         found = self._residuals(iteration, state, pairs)
         if self.certificate is not None:
             return float(self.certificate(problem.unknowns.unpack(problem.solution(state))))
@@ -128,7 +129,7 @@ class Monitor:
         """Return the residuals and record them, in place of any of the same iteration."""
         problem = self.problem
         if self._valued is None:
-            valueless = (math.isnan(each.part.value(each.split)) for each in pairs)
+            valueless = (not e.part.passes and math.isnan(e.part.value(e.split)) for e in pairs)
             self._valued = problem.convex and problem.matched and not any(valueless)
         found = optimality.residuals(problem, self.scales, state.x, pairs, lenient=self._valued)
         if self.rows and self.rows[-1][0] == iteration:
@@ -136,8 +137,7 @@ class Monitor:
         self.rows.append((iteration, max(found.primal), found.dual))
         self.laggard = problem.parts[int(np.argmax(found.primal))].name
         if problem.dtype == np.float32:
-            blur = sum(each.part.pull_of(times(each.split, 1 / each.step)) for each in pairs)
-            self._noise = ratio(_SINGLE_EPS * blur, found.scale)
+            self._noise = ratio(_SINGLE_EPS * found.blur, found.scale)
         return found
 
     def _doubt(

@@ -19,7 +19,7 @@ from splitpsf.engine.problem import Problem
 from splitpsf.engine.proximal import SmoothProximal
 from splitpsf.engine.state import State
 from splitpsf.engine.steps import Scales
-from splitpsf.engine.vectors import EPS, norm, ratio, times
+from splitpsf.engine.vectors import EPS, norm, ratio, times, varies
 
 # Sizes that vanish at the optimum are measured against this share of a size that does not.
 _FLOOR = 1e-3
@@ -44,16 +44,37 @@ class Residuals:
         Of ``Aᵢ x = zᵢ`` for each part, and of ``r = 0``.
     force, scale
         r, and what its norm is measured against.
+    blur
+        How hard the duals would pull if they were as large as the splits, whose rounding they share.
     """
 
     primal: list[float]
     dual: float
     force: Array
     scale: float
+    blur: float
 
     @property
     def largest(self) -> float:
         return max(*self.primal, self.dual)
+
+
+def _squares(each: Envelope, image: Array) -> Array:
+    """Return the squared sizes of A x, z and their difference, and as pulls, of y and z/γ."""
+    rows, step = each.part.rows, each.step
+    sizes = [norm(times(v, rows)) for v in (image, each.split, image - each.split)]
+    sizes.append(norm(times(each.dual, 1 / rows)))
+    uneven = varies(rows) or varies(step)
+    sizes.append(
+        norm(times(each.split, 1 / (step * rows))) if uneven else sizes[1] / step / rows**2
+    )
+    return np.square(sizes)
+
+
+def _products(each: Envelope, image: Array) -> Array:
+    """Return ``⟨|y|, |z|⟩``, ``⟨y, A x − z⟩``, and the squared size of y."""
+    work, lean = np.abs(each.dual) @ np.abs(each.split), each.dual @ (image - each.split)
+    return np.array([work, lean, norm(times(each.dual, 1 / each.part.rows)) ** 2], float)
 
 
 def residuals(
@@ -62,20 +83,20 @@ def residuals(
     """Return the residuals. Only where the objective is checked too may they be ``lenient``."""
     primal, pulls, force, size = [], [], None, problem.size_of(x)
     lenience = _LENIENCE if lenient else 1.0
+    bound = blur = 0.0
     for each in pairs:
-        part, image = each.part, each.part.forward(x)
-        own = max(part.size_of(image), part.size_of(each.split))
-        own = max(own, _FLOOR * part.gain * max(size, scales.x_size))
+        part = each.part
+        image, split, apart, dual, rounded = np.sqrt(each.along(x)(_squares)).tolist()
+        own = max(image, split, _FLOOR * part.gain * max(size, scales.x_size))
         scale = min(max(own, part.gain * size), lenience * own)
-        primal.append(ratio(part.size_of(image - each.split), scale))
-        pull = part.adjoint(each.dual)
+        primal.append(ratio(apart, scale))
+        bound, blur, pull = max(bound, part.gain * dual), blur + part.gain * rounded, each.pull()
         pulls.append(norm(times(pull, problem.columns)))
         force = pull if force is None else force + pull
     assert force is not None
-    bound = max(each.part.pull_of(each.dual) for each in pairs)
     own = max(*pulls, _FLOOR * bound, _FLOOR**2 * scales.pull)
     scale = min(max(own, scales.pull), lenience * own)
-    return Residuals(primal, ratio(norm(times(force, problem.columns)), scale), force, scale)
+    return Residuals(primal, ratio(norm(times(force, problem.columns)), scale), force, scale, blur)
 
 
 @dataclass(frozen=True)
@@ -105,13 +126,14 @@ def objective(problem: Problem, state: State, pairs: Sequence[Envelope]) -> Obje
     for number, each in enumerate(pairs):
         part, image = each.part, each.part.forward(x)
         value = problem.value(number, image, x, state)
-        own_work = float(np.abs(each.dual) @ np.abs(each.split))
+        own_work, lean, square = each.against(image)(_products).tolist()
+        del image
         work += own_work
         if part.span is None:
-            cancelled += part.pull_of(each.dual) * problem.size_of(x) / math.sqrt(part.size)
+            cancelled += part.gain * math.sqrt(square / part.size) * problem.size_of(x)
         values.append(own_work if math.isnan(value) else value)
         if not math.isnan(value):
-            tangent = part.value(each.split) + float(each.dual @ (image - each.split))
+            tangent = part.value(each.split) + lean
             mismatch += abs(value - tangent)
     if not math.isfinite(sum(values) + mismatch):
         return Objective(1.0, math.inf, 0.0, 0.0)

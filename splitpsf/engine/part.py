@@ -1,6 +1,7 @@
 """A term made ready for the iteration: flat, real, of one precision, and checked."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from splitpsf._checks import Array, Shape
 from splitpsf._threads import blockwise
 from splitpsf.engine import matrices
 from splitpsf.engine.corrections import trusted
+from splitpsf.engine.fused.formulas import fits, recipe_of
+from splitpsf.engine.fused.passes import Passes
 from splitpsf.engine.gradients import has_gradient, known_lipschitz, probed_lipschitz
 from splitpsf.engine.proximal import Proximal, SmoothProximal
 from splitpsf.engine.term import Term
@@ -20,9 +23,12 @@ from splitpsf.engine.unknowns import Unknowns
 from splitpsf.engine.vectors import Scale, clash, noise, norm, times, varies
 from splitpsf.engine.wrappers import holds_complex
 from splitpsf.errors import InputError, SolverError
-from splitpsf.functionals import Smooth
+from splitpsf.functionals import Smooth, norms
+from splitpsf.operators import Convolution, Differences, GaussianBlur, Structure
 from splitpsf.operators.joint import Block, Joint
 from splitpsf.operators.matrix import Matrix
+from splitpsf.operators.second_differences import Hessian
+from splitpsf.operators.stencil import Laplacian, Stencil
 
 # These many steps find a norm to about 1%, which the estimate then adds.
 _LANCZOS_STEPS, _LANCZOS_MARGIN = 12, 1.01
@@ -37,6 +43,11 @@ _EXPANSION = 1.001
 _HUGE = 1e30
 # A step that is off by the root of this factor costs few iterations.
 _LEVELS_APART = 8.0
+#: Loading compiled code takes most of a second, and compiling it some seconds once. With fewer
+#: unknowns than this, a whole run is often as short.
+SMALLEST_COMPILED = 1 << 19
+# Our own tests vouch for the adjoints and the structures of these.
+_KNOWN = Convolution, Differences, GaussianBlur, Hessian, Laplacian, Stencil
 
 
 def _shift_and_clip(point: Array, shift: Array, lower: Array, upper: Array) -> Array:
@@ -58,6 +69,8 @@ class Part:
         D of the problem's columns.
     matrix
         The operator's dense or sparse matrix, if an x-step can use it.
+    known
+        Whether the operator is one of ours, which needs no probe.
     products
         How often the operator or its adjoint has been applied. An identity does not count.
     """
@@ -81,14 +94,25 @@ class Part:
         self._bind(number, unknowns)
         kind = SmoothProximal if isinstance(self.functional, Smooth) else Proximal
         self.proximal = kind(self.functional, self.shape, paired=self.paired)
-        output = self.proximal.settle(self.name, term.step or 1.0, dtype)
-        output = self._checked(output, np.zeros(1, dtype), "its prox")
-        self.constrained = self.proximal.value(output)[1]
+        # A probe of a large argument costs as much as an iteration.
+        self.large = unknowns.size >= SMALLEST_COMPILED and not self.paired
+        self._recipe = recipe_of(self.functional) if self.large else None
+        if (
+            self._recipe
+            and fits(self._recipe, self.size)
+            and self.proximal.take_on_trust(self.name)
+        ):
+            self.constrained = self._recipe.bounds is not None
+        else:
+            output = self.proximal.settle(self.name, term.step or 1.0, dtype)
+            output = self._checked(output, np.zeros(1, dtype), "its prox")
+            self._recipe, self.constrained = None, self.proximal.value(output)[1]
+        self.known = type(self.operator) in _KNOWN
         self.bounds: tuple[Array, Array] | None = None
         self.rows: Scale = 1.0
         self.matrix: Any = None
         self.claim_holds, self.matched, self.mismatch, self._adjoint_factor = False, True, 0.0, 1.0
-        if self.span is None:
+        if self.span is None and not self.known:
             self._check_adjoint()
 
     def _image_shape(self, factors: dict[str, Any], unknowns: Unknowns) -> Shape:
@@ -133,6 +157,8 @@ class Part:
         if self.span is not None:
             return x if self.operator is None else x[self.span]
         self.products += 1
+        if (compiled := self._passes_for(x)) and compiled.stencil:
+            return self._checked(compiled.image(x), x, "its operator")
         return self._checked(self.operator.matvec(x), x, "its operator")
 
     def adjoint(self, y: Array) -> Array:
@@ -145,12 +171,53 @@ class Part:
 
     def prox(self, point: Array, step: Scale) -> Array:
         """Return the minimiser of ``step·f + ½‖· − point‖²``."""
+        if not varies(step) and (compiled := self._passes_for(point)):
+            return self._checked(compiled.prox(point, float(step)), point, "its prox")
         if self.bounds is not None and self._is_linear:
             return blockwise(_shift_and_clip, point, step * self._slope, *self.bounds)
         if self.bounds is not None and self.box is not None:
             return np.clip(point, *self.bounds)
         result = self._checked(self.proximal.prox(point, step), point, "its prox")
         return result if self.bounds is None else np.clip(result, *self.bounds)
+
+    @cached_property
+    def passes(self) -> Passes | None:
+        """The compiled form of a common functional in a large problem."""
+        if self._recipe is None:
+            return None
+        recipe = replace(self._recipe, bounds=self.bounds or self._recipe.bounds)
+        return Passes(recipe, self.operator, self.domain, self.size, self.dtype)
+
+    def _passes_for(self, vector: Array) -> Passes | None:
+        return self.passes if self._recipe and vector.dtype == self.dtype else None
+
+    def set_precision(self, dtype: np.dtype) -> None:
+        """Iterate in this type from now on."""
+        self.dtype = dtype
+        for cached in "passes", "centre":
+            vars(self).pop(cached, None)
+
+    @cached_property
+    def curvature(self) -> float | None:
+        """The σ of a term ``σ/2 ‖A x − centre‖²`` whose step is free, or else None."""
+        f = self.functional
+        if type(f) is not norms.L2 or f.q is not None or self.bounds or self.term.step:
+            return None
+        plain = np.ndim(f.sigma) == 0 and f.sigma > 0 and not self.paired
+        return float(f.sigma) if plain else None
+
+    @cached_property
+    def centre(self) -> Array:
+        data = 0.0 if self.functional.b is None else self.functional.b
+        return self._flat(
+            np.reshape(data, self.proximal.layout) if np.size(data) == self.size else data
+        )
+
+    @cached_property
+    def claim(self) -> Structure | None:
+        """The structure that the term or its operator declares."""
+        claim = self.term.structure or getattr(self.operator, "structure", None)
+        return claim if isinstance(claim, Structure) else None
 
     def conjugate_prox(self, point: Array, step: Scale) -> Array:
         """Return the prox of the convex conjugate f*, by Moreau's identity."""

@@ -1,6 +1,7 @@
 """Find, and verify, the basis in which an operator is diagonal."""
 
 import math
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -56,7 +57,7 @@ def diagonalise(
     bases = _candidate_bases(parts, shape, paired=paired)
     found = _first_that_serves(parts, bases)
     for part in parts:
-        if (claim := _declared(part)) and not part.claim_holds and not paired:
+        if (claim := part.claim) and not part.claim_holds and not paired:
             _warn_if_false(part, claim, bases)
     return found
 
@@ -95,15 +96,9 @@ def _first_that_serves(
     return None
 
 
-def _declared(part: Part) -> Structure | None:
-    """Return the structure that the term or its operator claims."""
-    claim = part.term.structure or getattr(part.operator, "structure", None)
-    return claim if isinstance(claim, Structure) else None
-
-
 def _candidate_bases(parts: list[Part], shape: Shape, *, paired: bool) -> list[Basis]:
     """List the bases worth a probe, the declared ones first."""
-    claims = [claim for part in parts if (claim := _declared(part)) is not None]
+    claims = [claim for part in parts if (claim := part.claim) is not None]
     # An operator onto a grid from several such grids is a row of blocks, diagonal on that grid.
     grids = [part.shape for part in parts if part.shape == shape[1:]] + [shape]
     if len(shape) == 1:
@@ -116,8 +111,12 @@ def structure_in(part: Part, basis: Basis) -> Structure | None:
     """Return the operator's verified eigenvalues in a basis, one leading entry for each block."""
     if part.operator is None:
         return Structure(basis.name, gram=np.ones(()))
-    claim = _declared(part)
+    claim = part.claim
     claimed = claim is not None and claim.basis == basis.name
+    own = part.known and part.term.structure is None and type(basis) is BASES[basis.name]
+    if claim and claimed and own and basis.shape == tuple(part.operator.dims):
+        part.claim_holds, values = True, _eigenvalues(claim)[None]
+        return replace(claim, **{"gram" if claim.spectrum is None else "spectrum": values})
     if claim and claimed and (verified := _verified(part, basis, claim, part.precision)):
         part.claim_holds = True
         return verified

@@ -54,6 +54,7 @@ class Problem:
         for span in self.unknowns.spans.values():
             self._gather_boxes(span, merge=not fully_split)
         self.matched = all(part.matched for part in self.parts)
+        self.compiled = all(part.large for part in self.parts)
         self.columns: Scale = 1.0
         self._find_structure()
         if any(map(varies, (self.columns, *(part.rows for part in self.parts)))):
@@ -117,7 +118,7 @@ class Problem:
         """Iterate in float64 from now on."""
         self.dtype = float_type(np.float64)
         for part in self.parts:
-            part.dtype = self.dtype
+            part.set_precision(self.dtype)
 
     @cached_property
     def convex(self) -> bool:
@@ -138,11 +139,13 @@ class Problem:
         pieces = []
         for span in self.unknowns.spans.values():
             direct = [
-                (part.constrained, split)
-                for part, split in zip(self.parts, state.splits)
+                (part.constrained, number)
+                for number, part in enumerate(self.parts)
                 if part.span == span and (part.constrained or _sparsifies(part))
             ]
-            piece = max(direct, key=lambda pair: pair[0])[1] if direct else state.x[span]
+            piece = (
+                state.splits[max(direct, key=lambda pair: pair[0])[1]] if direct else state.x[span]
+            )
             for bounded, lower, upper in self._bounds:
                 if bounded == span:
                     piece = np.clip(piece, lower, upper)

@@ -59,6 +59,13 @@ class Proximal:
             f"{name}: it fails on an argument of shape {self.shape}: {failure}"
         ) from failure
 
+    def take_on_trust(self, name: str) -> bool:
+        """Set the layout of a functional whose prox is known, unless its arrays' shapes are odd."""
+        self._check_arguments(name)
+        self.layout, self.overwrites = self._layouts()[0], False
+        held = [] if isinstance(self.functional, Poisson) else data_arrays(self.functional)
+        return all(a.shape == self.layout for a in held)
+
     def _try(self, point: Array, step: float) -> Array:
         return self._call(point, step)
 

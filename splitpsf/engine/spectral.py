@@ -1,12 +1,14 @@
 """The exact x-steps for operators that one basis diagonalises."""
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import chain
 
 import numpy as np
 
 from splitpsf._checks import Array
 from splitpsf.engine.coupling import Coupling
-from splitpsf.engine.probe import couples_blocks, gram_of
+from splitpsf.engine.probe import couples_blocks
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.x_steps import XStep
 from splitpsf.operators.bases import Basis, Structure
@@ -27,64 +29,76 @@ class Spectral(XStep):
     def __init__(self, problem: Problem, basis: Basis, structures: Sequence[Structure]) -> None:
         super().__init__(problem)
         self.name, self.basis = basis.name, basis
-        self.grams = [gram_of(structure) for structure in structures]
         self.spectra = {
             i: self._cast(structure.spectrum)
             for i, structure in enumerate(structures)
             if structure.spectrum is not None
         }
+        self.structures = structures
         self.row = next((i for i, each in enumerate(structures) if couples_blocks(each)), None)
 
     def _cast(self, array: Array) -> Array:
-        single = self.problem.dtype == np.float32
-        return (
-            array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
-            if single
-            else array
-        )
+        kind = np.result_type(self.problem.dtype, 1j if np.iscomplexobj(array) else 1.0)
+        return np.asarray(array, kind)
+
+    def _gram(self, index: int, factor: float) -> Array:
+        if index not in self.spectra:
+            gram = np.asarray(self.structures[index].gram)
+            return np.multiply(gram, factor, dtype=self.problem.dtype)
+        gram = np.abs(self.spectra[index])
+        gram *= factor**0.5
+        return np.square(gram, out=gram)
 
     def factorise(self) -> None:
         others = [i for i in range(len(self.parts)) if i != self.row]
-        diagonal = np.asarray(sum(self.weights[i] * self.grams[i] for i in others))
+        # In units of the largest eigenvalue, nothing overflows in single precision.
+        unit = max(float(self.weights[i]) * self.parts[i].norm ** 2 for i in others)
+        self.gains: dict[int, Array] = {}
+        diagonal = np.asarray(sum(self._gram(i, self.weights[i] / unit) for i in others))
         floor = 0 if self.name == "diagonal" else _SMALLEST * diagonal.max()
         # Where the normal matrix is singular, no term sees x, and 0 is as good as any value.
-        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > floor)
-        self.gains = {
-            i: self._cast(self.weights[i] * inverse * self.spectra[i].conj())
-            for i in others
-            if i in self.spectra
-        }
-        self.spatial = [i for i in others if i not in self.spectra]
-        if self.spatial:
-            self.inverse = self._cast(self.weights[self.spatial[0]] * inverse)
+        np.copyto(diagonal, np.inf, where=diagonal <= floor)
+        self.inverse = np.divide(1 / unit, diagonal, out=diagonal)
         if self.row is not None:
-            spread = (inverse * self.grams[self.row]).sum(axis=0) + 1 / self.weights[self.row]
-            self.correction = self._cast(inverse * self.spectra[self.row].conj() / spread)
+            spread = (self.inverse * self._gram(self.row, 1.0)).sum(axis=0)
+            spread += 1 / self.weights[self.row]
+            self.correction = self.inverse * self.spectra[self.row].conj() / spread
+
+    def _gain(self, index: int) -> Array:
+        if index not in self.gains:
+            self.gains[index] = self.spectra[index].conj() * (self.weights[index] * self.inverse)
+        return self.gains[index]
 
     def fit(self, targets: Sequence[Array], guess: Array) -> tuple[Array, list[Array]]:
-        pieces = [self._coefficients(targets[i], gain) for i, gain in self.gains.items()]
-        if self.spatial:
-            first, *rest = self.spatial
-            total = self.parts[first].adjoint(targets[first])
-            for i in rest:
-                ratio = self.weights[i] / self.weights[first]
-                piece = ratio * self.parts[i].adjoint(targets[i])
-                total = np.add(piece, total, out=piece)
-            pieces.append(self._coefficients(total, self.inverse))
-        solution = pieces[0]
-        for piece in pieces[1:]:
-            solution += piece
+        pulls = (
+            self.weights[i] * part.adjoint(targets[i])
+            for i, part in enumerate(self.parts)
+            if i not in self.spectra
+        )
+        gathered = [reduce(np.ndarray.__iadd__, pulls)] if len(self.spectra) < len(targets) else []
+        x, images = self.solve({i: targets[i] for i in self.spectra}, gathered)
+        return x, [images[i] if i in images else p.forward(x) for i, p in enumerate(self.parts)]
+
+    def solve(
+        self, targets: dict[int, Array], gathered: list[Array]
+    ) -> tuple[Array, dict[int, Array]]:
+        """Return x, and its image for each of some diagonal terms, whose targets these are.
+
+        ``gathered`` holds ``Σ wᵢ Aᵢᵀ tᵢ`` of all other terms, if there are any. Both are emptied on
+        the way, so that their memory is free as soon as it can be.
+        """
+        wanted = list(targets)
+        pieces = chain(
+            (self._coefficients(gathered.pop(), self.inverse) for _ in range(len(gathered))),
+            (self._coefficients(targets.pop(i), self._gain(i)) for i in wanted if i != self.row),
+        )
+        solution = reduce(np.ndarray.__iadd__, pieces)
         if self.row is not None:
-            misfit = self.basis.forward(targets[self.row].reshape(self.basis.shape))
+            misfit = self.basis.forward(targets.pop(self.row).reshape(self.basis.shape))
             misfit -= self._apply(self.row, solution)
             solution += self.correction * misfit
-        x = self.basis.inverse(solution).ravel()
-        return x, [
-            self.basis.inverse(self._apply(i, solution)).ravel()
-            if i in self.spectra
-            else part.forward(x)
-            for i, part in enumerate(self.parts)
-        ]
+        images = {i: self.basis.spend(self._apply(i, solution)).ravel() for i in wanted}
+        return self.basis.spend(solution).ravel(), images
 
     def _coefficients(self, vector: Array, gain: Array) -> Array:
         coefficients = self.basis.forward(vector.reshape(-1, *self.basis.shape))

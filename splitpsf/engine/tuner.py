@@ -40,7 +40,10 @@ class StepTuner:
     Updates thin out, so the steps settle.
     """
 
-    def __init__(self, problem: Problem, state: State, x_step: XStep) -> None:
+    def __init__(
+        self, problem: Problem, state: State, x_step: XStep, joined: Sequence[bool]
+    ) -> None:
+        self.joined = np.array(joined)
         self.problem, self.parts = problem, problem.parts
         self.freedom = x_step.freedom if problem.convex else 1.0
         self.even = tuple(p.metric if x_step.takes_metrics else 1.0 for p in self.parts)
@@ -57,9 +60,15 @@ class StepTuner:
         self.patience = _PATIENCE if all(map(np.array_equal, kept, self.even)) else 0
 
     def __call__(self, state: State) -> State:
+        return self.update(state) if self.tick() else state
+
+    def tick(self) -> bool:
+        """Count an iteration, and say whether an update is due."""
         self.iteration += 1
-        if self.iteration < self.due:
-            return state
+        return self.iteration >= self.due
+
+    def update(self, state: State) -> State:
+        """Return the state with better steps."""
         by_entry = self.freedom > 1 and self.iteration >= self.patience
         least, share = _ENTRY_SPACING if by_entry else _TERM_SPACING
         self.due += max(least, self.iteration // share)
@@ -89,6 +98,7 @@ class StepTuner:
     def _rescaled(self, state: State, wanted: Array) -> State:
         steps = np.array(state.steps)
         allowed = np.maximum(np.minimum(wanted, self.longest / steps), self.shortest / steps)
+        allowed[self.joined] = 1
         factors = [1.0 if part.term.step else float(f) for part, f in zip(self.parts, allowed)]
         return replace(
             state,
@@ -99,7 +109,8 @@ class StepTuner:
     def _term_factors(self, state: State) -> Array:
         def sizes(vectors: Sequence[Array], power: float, less: Sequence[Array] = ()) -> Array:
             moves = map(np.subtract, vectors, less) if less else vectors
-            return np.array([norm(times(v, m**power)) for v, m in zip(moves, state.metrics)])
+            found = [norm(times(v, m**power)) for v, m in zip(moves, state.metrics)]
+            return np.where(self.joined, 0, found)
 
         steps, gains = np.array(state.steps), self.gains
         primal = sizes(state.splits, -0.5, self.anchor.splits)

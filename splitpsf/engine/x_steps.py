@@ -50,10 +50,14 @@ class XStep:
         self, targets: Sequence[Array], weights: Weights, guess: Array
     ) -> tuple[Array, list[Array]]:
         """Return x and each ``Aᵢ x``."""
+        self.weigh(weights)
+        return self.fit(targets, guess)
+
+    def weigh(self, weights: Weights) -> None:
+        """Take on these weights."""
         if not self.weights or not all(map(_same, weights, self.weights)):
             self.weights = weights
             self.factorise()
-        return self.fit(targets, guess)
 
     def factorise(self) -> None:
         """Prepare for new weights."""

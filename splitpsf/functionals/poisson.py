@@ -1,5 +1,7 @@
 """The Poisson deviance."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from pyproximal import ProxOperator
@@ -93,7 +95,15 @@ class Poisson(ProxOperator):
         level = non_negative("background", background, dtype)
         self.background = broadcast("background", level.copy(), self.counts.shape)
         self._background = self.background.ravel() if level.ndim else level
-        self._ignored = None if self.mask is None else np.flatnonzero(self.mask)
+
+    @cached_property
+    def _ignored(self) -> Array | None:
+        return None if self.mask is None else np.flatnonzero(self.mask)
+
+    def _flat_data(self) -> tuple[Array, Array]:
+        """Return the counts, with −1 where they are ignored, and the background."""
+        counts = self.counts if self.mask is None else self.counts - self.mask
+        return counts.ravel(), self._background
 
     def __call__(self, x: Array) -> float:
         return self.of_mean(self._mean(x))

@@ -43,7 +43,7 @@ def recipe_of(f: pyproximal.ProxOperator) -> Recipe | None:
     if kind is norms.L2 and f.q is None:
         return Recipe(proxes.QUADRATIC, np.asarray(f.sigma), 0.0 if f.b is None else f.b)
     if kind is Poisson:
-        return Recipe(proxes.POISSON, *f.flat_data())
+        return Recipe(proxes.POISSON, *f._flat_data())
     if kind in (norms.L21, norms.HuberL21):
         return Recipe(proxes.SHRINK_GROUPS, np.asarray(f.sigma), getattr(f, "knee", 0.0), f.ndim)
     if kind is Roughness:
@@ -52,11 +52,13 @@ def recipe_of(f: pyproximal.ProxOperator) -> Recipe | None:
 
 
 def fits(recipe: Recipe, size: int) -> bool:
-    """Say whether each parameter is one real number, or one for each group of an argument."""
+    """Say whether each parameter is one real number, or one for each group, and none is NaN."""
     parameters = recipe.first, recipe.second, *(recipe.bounds or ())
-    return size % recipe.group == 0 and all(
-        np.size(each) in (1, size // recipe.group) and not np.iscomplexobj(each)
-        for each in parameters
+    return (
+        size % recipe.group == 0
+        and all(np.size(each) in (1, size // recipe.group) for each in parameters)
+        and not any(np.iscomplexobj(each) or np.isnan(np.max(each)) for each in parameters)
+        and all(np.isfinite(each).all() for each in parameters[:2])
     )
 
 

@@ -131,10 +131,12 @@ def prox_rows(
 
 
 @compiled(**TIGHT)
-def stencil_rows(taps: Taps, x: Array, out: Array, scratch: Array, first: int, last: int) -> None:
-    """Put some rows of ``A x`` in ``out``."""
+def stencil_rows(
+    taps: Taps, x: Array, out: Array, origin: int, scratch: Array, first: int, last: int
+) -> None:
+    """Put some rows of ``A x`` in ``out``, whose first column is the voxel ``origin``."""
     width, image = taps[0][2], scratch[0]
     for row in range(first, last):
         _stencil_row(taps, x, row, image, False)
         for c in range(len(out)):
-            _copy(out[c, (row - first) * width : (row - first + 1) * width], image[c])
+            _copy(out[c, row * width - origin : (row + 1) * width - origin], image[c])

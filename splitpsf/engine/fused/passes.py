@@ -11,9 +11,6 @@ from splitpsf._threads import thread_map
 from splitpsf.engine.fused import loops
 from splitpsf.engine.fused.formulas import Recipe, formula, taps_of
 
-# Loading compiled code takes most of a second, and compiling it some seconds once. Under this many
-# unknowns a whole run is often as short.
-SMALLEST_PROBLEM = 1 << 19
 # In voxels: a run fits the first cache, and a block the second. Under the shortest row, a stencil
 # would spend its time on the rows' ends.
 _RUN, _BLOCK, _SHORTEST_ROW = 1024, 1 << 15, 16
@@ -100,10 +97,25 @@ class Passes:
         """Return the entries of some rows."""
         return whole.reshape(self.components, -1)[:, self.span(rows)].ravel()
 
-    def image_of_block(self, x: Array, rows: Rows) -> Array:
-        """Return some rows of the stencil's image."""
-        out = np.empty((self.components, (rows[1] - rows[0]) * self.width), self.dtype)
-        loops.stencil_rows(self._taps, np.require(x, self.dtype, "CW"), out, self._scratch(), *rows)
+    def thinned(self, factor: int) -> list[Rows]:
+        """Return one row in so many, as a short range at some place in each block."""
+        sizes = np.array([last - first for first, last in self.blocks])
+        if sizes.min() < factor:
+            return self.blocks[::factor]
+        counts = np.rint(sizes / factor).astype(int)
+        skipped = np.random.default_rng(0).integers(sizes - counts + 1)
+        firsts = [first + int(skip) for (first, _), skip in zip(self.blocks, skipped)]
+        return [(first, first + int(count)) for first, count in zip(firsts, counts)]
+
+    def image(self, x: Array, rows: Rows | None = None) -> Array:
+        """Return the stencil's image, or some rows of it."""
+        source, voxels = np.require(x, self.dtype, "CW"), self.span(rows or (0, self.voxels))
+        out = np.empty((self.components, voxels.stop - voxels.start), self.dtype)
+
+        def fill(some: Rows) -> None:
+            loops.stencil_rows(self._taps, source, out, voxels.start, self._scratch(), *some)
+
+        thread_map(fill, self.blocks if rows is None else [rows])
         return out.ravel()
 
     def sweep(

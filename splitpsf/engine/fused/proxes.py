@@ -20,9 +20,8 @@ _MOST_ROUNDS = 40
 
 
 @helper(**TIGHT)
-def _run(parameter: Array, voxels: int, start: int, length: int) -> Array:
-    first = start if parameter.size >= voxels else 0
-    return parameter[first : first + length]
+def _from(parameter: Array, voxels: int, start: int) -> int:
+    return start if parameter.size >= voxels else 0
 
 
 @helper(**TIGHT)
@@ -117,7 +116,7 @@ def prox_run(
 ) -> None:
     """Put the prox of ``v[:, at : at + length]`` in the first columns of z."""
     kind, bounded, voxels, first, second, lower, upper = formula
-    a, b = _run(first, voxels, start, length), _run(second, voxels, start, length)
+    a, b = first[_from(first, voxels, start) :], second[_from(second, voxels, start) :]
     if kind == SHRINK_GROUPS:
         _shrink_groups(v, z, at, length, step, a, b)
         return
@@ -128,7 +127,7 @@ def prox_run(
     for component in range(len(v)):
         source, target = v[component, at : at + length], z[component, :length]
         place = component * voxels + start
-        a, b = _run(first, voxels, place, length), _run(second, voxels, place, length)
+        a, b = first[_from(first, voxels, place) :], second[_from(second, voxels, place) :]
         if kind == SHRINK:
             _shrink(source, target, step, a, b)
         elif kind == QUADRATIC:
@@ -139,4 +138,6 @@ def prox_run(
             for i in range(length):
                 target[i] = source[i]
         if bounded:
-            _clip(target, _run(lower, voxels, place, length), _run(upper, voxels, place, length))
+            _clip(
+                target, lower[_from(lower, voxels, place) :], upper[_from(upper, voxels, place) :]
+            )

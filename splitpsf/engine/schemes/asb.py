@@ -8,7 +8,10 @@ from splitpsf._checks import Array
 from splitpsf._threads import blockwise
 from splitpsf.engine.anderson import Anderson
 from splitpsf.engine.choice import choose_x_step
+from splitpsf.engine.fused.held import Joined, Pair, held_in, holding, in_full
+from splitpsf.engine.fused.iteration import FusedIteration
 from splitpsf.engine.problem import Problem
+from splitpsf.engine.spectral import Spectral
 from splitpsf.engine.state import State
 from splitpsf.engine.tuner import StepTuner
 from splitpsf.engine.vectors import times
@@ -22,6 +25,23 @@ class _IfConvex(float):
 
 # Nearly halves the iterations on convex terms, but makes others overshoot and cycle.
 _OVER_RELAXATION = _IfConvex(1.8)
+
+
+def _relaxed(image: Array, split: Array, bregman: Array, alpha: float) -> Array:
+    return alpha * (image - split) + split + bregman
+
+
+def _join(problem: Problem, state: State, joined: list[bool]) -> State:
+    """Give these quadratic terms the step 1/σ, and the split ``A x``."""
+    if not any(joined):
+        return state
+    parts = problem.parts
+    held = held_in(state) or list(map(Pair, parts, state.steps, state.splits, state.bregman))
+    held = [
+        Joined(part, 1 / part.curvature, state.x) if joins and part.curvature else each
+        for part, each, joins in zip(parts, held, joined)
+    ]
+    return holding(state, state.x, held)
 
 
 def _less(point: Array, split: Array) -> Array:
@@ -41,6 +61,10 @@ class ASB:
         bᵢ ← vᵢ − zᵢ
 
     Where the functional and the x-step allow it, a step γᵢ has a value for each entry.
+
+    For a term ``σ/2 ‖A x − c‖²``, γ = 1/σ and α = 2 make ``z − b = c`` and ``z = A x``: it joins
+    the x-step, and needs no split. That is done where a transform gives the x-step. Large problems
+    of that kind run the same equations through compiled passes, in ``engine/fused``.
 
     Attributes
     ----------
@@ -69,24 +93,28 @@ class ASB:
 
     def start(self, problem: Problem, state: State) -> State:
         x_step = self._choose(problem)
-        unsafe = isinstance(self.relaxation, _IfConvex) and not problem.convex
-        alpha = 1.0 if unsafe else float(self.relaxation)
+        alpha = self.relaxation or (_OVER_RELAXATION if problem.convex else 1.0)
+        spectral = isinstance(x_step, Spectral) and problem.convex
+        joined = [spectral and part.curvature is not None for part in problem.parts]
+        state = replace(_join(problem, state, joined), x_step=x_step.name)
+        if isinstance(x_step, Spectral) and x_step.row is None and spectral and problem.compiled:
+            state = replace(state, metrics=(1.0,) * len(joined))
+            return replace(state, memory=FusedIteration(problem, state, x_step, alpha))
         # Extrapolation would settle even on a fixed point that repels.
         extrapolate = self.anderson and problem.convex and x_step.name != "linearised"
-        tune = StepTuner(problem, state, x_step)
-        memory = x_step, alpha, Anderson(problem, enabled=extrapolate), tune
-        return replace(tune.anchor, x_step=x_step.name, memory=memory)
+        tune = StepTuner(problem, in_full(state), x_step, joined)
+        alphas = [2.0 if each else alpha for each in joined]
+        memory = x_step, alphas, Anderson(problem, enabled=extrapolate), tune
+        return replace(tune.anchor, memory=memory)
 
     def step(self, problem: Problem, state: State) -> State:
-        x_step, alpha, accelerate, tune = state.memory
+        if isinstance(state.memory, FusedIteration):
+            return state.memory(state)
+        x_step, alphas, accelerate, tune = state.memory
         steps, bregman = state.entry_steps, state.entry_bregman
-
-        def relaxed(image: Array, split: Array, bregman: Array) -> Array:
-            return alpha * (image - split) + split + bregman
-
         weights = tuple(1 / step for step in steps)
         x, images = x_step([z - b for z, b in zip(state.splits, bregman)], weights, state.x)
-        points = [blockwise(relaxed, *each) for each in zip(images, state.splits, bregman)]
+        points = [blockwise(_relaxed, *each) for each in zip(images, state.splits, bregman, alphas)]
         del images  # The proxes can use their memory, which spares page faults.
         points = accelerate(state, points)
         splits = tuple(part.prox(v, step) for part, v, step in zip(problem.parts, points, steps))
