@@ -22,7 +22,10 @@ def norm(vector: Array) -> float:
     with np.errstate(over="ignore"):
         square = float(vector @ vector)
     low, high = _SAFE_SQUARES
-    return math.sqrt(square) if low < square < high else norm(vector.astype(np.float64))
+    # As whole numbers, zeros are quick to recognise.
+    if low < square < high or not (square or np.count_nonzero(vector.view(f"u{vector.itemsize}"))):
+        return math.sqrt(square)
+    return norm(vector.astype(np.float64))
 
 
 def noise(size: int, *, seed: int) -> Array:

@@ -7,21 +7,25 @@ from pyproximal import ProxOperator
 from splitpsf._checks import Array, non_negative, positive_number, working_type
 from splitpsf._threads import blockwise
 
+# Halley's steps halve a far guess, and cube a near one's error. Three are the rule.
 _MOST_ROUNDS = 40
 
 
 def _level(aim: Array, bend: Array, t: Array) -> Array:
-    """Solve ``(x − aim) (x + t)² = t bend² / 2`` for x ≥ 0, by Newton's steps from above."""
+    """Solve ``(x − aim) (x + t)² = t bend² / 2`` for x ≥ 0, by Halley's steps from upper bounds."""
     low, size = np.maximum(aim, 0), np.abs(bend)
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         x = low + np.minimum(t * (size / (low + t)) ** 2 / 2, np.sqrt(size * np.sqrt(size * t)))
-    for _ in range(_MOST_ROUNDS):
-        total, rise = x + t, x - aim
-        move = (rise - t * (bend / total) ** 2 / 2) * (total / (total + 2 * rise))
-        move = np.minimum(move, x - low)
-        x -= move
-        if np.all(np.abs(move) <= np.sqrt(np.finfo(x.dtype).eps) * total):
-            break
+        x = np.where(aim < 0, np.clip(size * np.sqrt(t / (-2 * aim)) - t, 0, x), x)
+        for _ in range(_MOST_ROUNDS):
+            rise, inverse = x - aim, 1 / (x + t)
+            share, misfit = rise * inverse, rise - t * (bend * inverse) ** 2 / 2
+            slant = 1 + 2 * share
+            move = misfit * slant / (slant**2 - misfit * inverse * (2 + share))
+            move = np.where(x > 0, np.minimum(move, x - low), 0)
+            x -= move
+            if np.all(np.abs(move) * inverse <= np.finfo(x.dtype).eps ** (1 / 3)):
+                break
     return x
 
 
@@ -35,11 +39,12 @@ class Roughness(ProxOperator):
     def __init__(self, weight: float, slope: ArrayLike = 0.0) -> None:
         super().__init__(None, False)
         self.weight = positive_number("weight", weight)
-        self._slope = non_negative("slope", slope, working_type(slope)).squeeze()
-        self._slope = self._slope.ravel() if self._slope.ndim else self._slope
+        slopes = non_negative("slope", slope, working_type(slope))
+        self._slope = slopes.ravel() if slopes.ndim else slopes
 
     @property
     def slope(self) -> Array:
+        """No public attribute: the engine would take its length for the argument's."""
         return self._slope
 
     def __call__(self, x: Array) -> float:

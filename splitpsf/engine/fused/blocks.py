@@ -49,7 +49,8 @@ class BlockEnvelope:
     def pull(self) -> Array:
         held, passes = self.held, self.passes
         out = np.zeros(passes.voxels if passes.stencil else self.part.size, passes.dtype)
-        passes.sweep(held.point, out, step=held.step, blend=(-1 / held.step, 1 / held.step))
+        blend = -1 / held.step, 1 / held.step
+        passes.sweep(out, blend, (held.point, None), (held.kept, None), (held.step, held.step))
         return out if passes.stencil else self.part.adjoint(out)
 
     def along(self, x: Array) -> Total:

@@ -23,20 +23,22 @@ class Pair:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The prox's input ``v = z + b``, from which both follow."""
+    """The prox's input ``v = z + b``, from which both follow. A costly z is ``kept`` as well."""
 
     part: Part
     step: float
     point: Array
+    kept: Array | None = None
 
     @property
     def split(self) -> Array:
-        return self.part.prox(self.point, self.step)
+        return self.part.prox(self.point, self.step) if self.kept is None else self.kept
 
     @property
     def bregman(self) -> Array:
         split = self.split
-        return np.subtract(self.point, split, out=None if self.part.passes is None else split)
+        spare = self.part.passes is not None and self.kept is None
+        return np.subtract(self.point, split, out=split if spare else None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,46 +104,60 @@ class FusedIteration:
             point = alpha * (image - split) + split + held.bregman
             split = part.prox(point, step)
             return self._hand_on(index, Pair(part, step, split, point - split), right)
-        if isinstance(held, Point):
-            old, new, before = held.point, np.empty_like(held.point), step
+        if isinstance(held, Pair):
+            old = Point(part, step, held.split + held.bregman, held.split)
+            point = old.point
         else:
-            old = new = held.split * (1 - alpha)
-            old, before = np.add(old, held.bregman, out=old), None
+            old, point = held, np.empty_like(held.point)
+        new = Point(part, step, point, np.empty_like(point) if passes.costly else None)
         part.products += passes.stencil and part.span is None
-        source = x if passes.stencil else image
-        moves = {"old": old, "new": new, "source": source, "alpha": alpha, "before": before}
-        return self._hand_on(index, Point(part, step, new), right, **moves)
+        return self._sweep(index, old, new, right, source=x if passes.stencil else image)
 
     def _with_step(self, index: int, held: Held, step: float, right: _RightSide) -> Held:
         """Change the step, and keep the split and the dual. No one else has seen this point yet."""
-        if isinstance(held, Point):
-            moves = {"old": held.point, "new": held.point, "before": held.step}
-            return self._hand_on(index, replace(held, step=step), right, **moves)
+        if isinstance(held, Point) and step != held.step:
+            return self._sweep(index, held, replace(held, step=step), right)
         if isinstance(held, Pair):
             held = replace(held, step=step, bregman=held.bregman * (step / held.step))
         return self._hand_on(index, held, right)
 
-    def _hand_on(self, index: int, held: Held, right: _RightSide, **moves: object) -> Held:
-        """Give the x-step a term's target, ``z − b``. The same pass first makes any ``moves``."""
-        part, passes, step = held.part, held.part.passes, held.step
-        if isinstance(held, Joined):
-            return held
-        if isinstance(held, Point) and passes is not None:
-            out = right.gathered if passes.stencil else np.empty_like(held.point)
-            weight = 1 / step if passes.stencil else 1.0
-            options: dict = {"old": held.point} | moves
-            passes.sweep(out=out, step=step, blend=(2 * weight, -weight), **options)
-            if passes.stencil:
-                part.products += part.span is None
-                return held
+    def _sweep(
+        self, index: int, old: Point, new: Point, right: _RightSide, source: Array | None = None
+    ) -> Point:
+        """Fill the new point's arrays, and give the x-step its target, in one pass."""
+        part, passes, moves = new.part, new.part.passes, new is not old
+        assert passes is not None
+        out = right.gathered if passes.stencil else np.empty_like(new.point)
+        weight = 1 / new.step if passes.stencil else 1.0
+        passes.sweep(
+            out,
+            (2 * weight, -weight),
+            (old.point, new.point if moves else None),
+            (old.kept, new.kept if moves else None),
+            (old.step, new.step),
+            source=source,
+            alpha=0.0 if source is None else self.alpha,
+        )
+        if passes.stencil:
+            part.products += part.span is None
         else:
-            out = held.split - held.bregman
-        if index in self.x_step.spectra:
-            right.targets[index] = out
-        else:
-            out /= step
-            right.gathered += part.adjoint(out)
+            self._give(index, new, out, right)
+        return new
+
+    def _hand_on(self, index: int, held: Held, right: _RightSide) -> Held:
+        """Give the x-step a term's target, ``z − b``."""
+        if isinstance(held, Point) and held.part.passes is not None:
+            return self._sweep(index, held, held, right)
+        if not isinstance(held, Joined):
+            self._give(index, held, held.split - held.bregman, right)
         return held
+
+    def _give(self, index: int, held: Held, target: Array, right: _RightSide) -> None:
+        if index in self.x_step.spectra:
+            right.targets[index] = target
+        else:
+            target /= held.step
+            right.gathered += held.part.adjoint(target)
 
 
 def _thinned(state: State, held: Sequence[Held]) -> State:

@@ -29,31 +29,60 @@ def _copy(target: Array, source: Array) -> None:
 
 
 @helper(**TIGHT)
-def _stencil_row(taps: Taps, x: Array, row: int, image: Array, adjoint: bool) -> None:
-    """Set a row of the image from x, or add that row's share of the adjoint to x."""
+def _shifted(
+    lines: Array, x: Array, width: int, shift: int, factor: float, periodic: bool, adjoint: bool
+) -> None:
+    """Apply one tap to whole rows in a single long loop, and then put the rows' ends right."""
+    size = lines.size
+    low, high = max(-shift, 0), size - max(shift, 0)
+    if adjoint:
+        _add(x[low + shift : high + shift], lines[low:high], factor)
+    else:
+        _add(lines[low:high], x[low + shift : high + shift], factor)
+    for end in range(0 if shift < 0 else width - shift, -shift if shift < 0 else width):
+        way = _within(end + shift, width, periodic) - end
+        for i in range(end, size, width):
+            spilt = low <= i < high
+            if adjoint:
+                x[i + way] += factor * lines[i]
+                if spilt:
+                    x[i + shift] -= factor * lines[i]
+            else:
+                lines[i] += factor * (x[i + way] - x[i + shift] if spilt else x[i + way])
+
+
+@helper(**TIGHT)
+def _stencil(taps: Taps, x: Array, row: int, count: int, image: Array, adjoint: bool) -> None:
+    """Set some rows of one plane of the image from x, or add their share of the adjoint to x."""
     (depth, height, width), offsets, factors, periodic = taps
     for component in range(0 if adjoint else len(image)):
         line = image[component]
-        for i in range(width):
+        for i in range(count * width):
             line[i] = 0
-    plane, place = divmod(row, height)
+    plane, first = divmod(row, height)
     for tap in range(len(factors)):
-        z = _within(plane + offsets[tap, 1], depth, periodic)
-        y = _within(place + offsets[tap, 2], height, periodic)
-        line, shift, factor = image[offsets[tap, 0]], offsets[tap, 3], factors[tap]
-        other = x[(z * height + y) * width :]
-        low = min(max(-shift, 0), width)
-        high = max(width - max(shift, 0), low)
-        if adjoint:
-            _add(other[low + shift : high + shift], line[low:high], factor)
-        else:
-            _add(line[low:high], other[low + shift : high + shift], factor)
-        for i in range(0 if shift < 0 else high, low if shift < 0 else width):
-            there = _within(i + shift, width, periodic)
-            if adjoint:
-                other[there] += factor * line[i]
-            else:
-                line[i] += factor * other[there]
+        z, done = _within(plane + offsets[tap, 1], depth, periodic), 0
+        while done < count:
+            y = first + done + offsets[tap, 2]
+            rows = min(count - done, height - y) if 0 <= y < height else 1
+            lines = image[offsets[tap, 0], done * width : (done + rows) * width]
+            source = x[(z * height + _within(y, height, periodic)) * width :]
+            _shifted(lines, source, width, offsets[tap, 3], factors[tap], periodic, adjoint)
+            done += rows
+
+
+@helper(**TIGHT)
+def _rows_in_run(taps: Taps, scratch: Array, row: int, last: int) -> int:
+    _, height, width = taps[0]
+    return min(scratch.shape[2] // width, height - row % height, last - row)
+
+
+@helper(**TIGHT)
+def _move(new: Array, v: Array, z: Array, seen: Array, keep: float, alpha: float) -> None:
+    # The sum goes by way of z: a loop that wrote to an array which may be its input would be slow.
+    for i in range(new.size):
+        z[i] += keep * (v[i] - z[i]) + alpha * (seen[i] - z[i])
+    _copy(new, z)
 
 
 @compiled(**TIGHT)
@@ -61,53 +90,51 @@ def sweep(
     formula: Formula,
     taps: Taps,
     source: Array,
-    old: Array,
-    new: Array,
+    points: tuple[Array, Array],
+    splits: tuple[Array, Array],
     out: Array,
     numbers: Array,
-    carried: bool,
     scratch: Array,
-    first: int,
+    row: int,
     last: int,
 ) -> None:
-    """Take the prox's input v of one term a step on, and hand on a blend of it and its prox.
+    """Take a term's old point v to a new one, and hand on a blend of that and its prox.
 
-    With ``z = prox(old, before)`` that is ``new = z + keep (old − z) + α (A x − z)``, or
-    ``old + α A x`` if the rest is ``carried`` in it. The blend is ``p prox(new, after) + q new``.
-    With taps, the source is x, and Aᵀ of the blend is added to ``out``. Without, the source is
-    ``A x``, and ``out`` becomes the blend. If ``new`` is empty, v stays as it is.
+    With ``z = prox(v, before)``, the new point is ``z + keep (v − z) + α (A x − z)``, and the blend
+    is ``p prox(new, after) + q new``. With taps, the source is x, and Aᵀ of the blend is added to
+    ``out``. Without, the source is ``A x``, and ``out`` becomes the blend.
+
+    An empty array stands for none: for no new point, for an old split that must be computed, and
+    for a new one that is not to be kept.
     """
-    before, after, keep, alpha, p, q = numbers
+    (old, new), (old_split, new_split), (before, after, keep, alpha, p, q) = points, splits, numbers
     width, voxels, stencil = taps[0][2], old.shape[1], len(taps[2]) > 0
-    image, z, points = scratch[0], scratch[1], new if new.size else old
-    for row in range(first, last):
-        start = row * width
-        length = min(width, voxels - start)
+    image, z, point = scratch[0], scratch[1], new if new.size else old
+    while row < last:
+        start, count = row * width, _rows_in_run(taps, scratch, row, last)
+        stop = min(start + count * width, voxels)
         if new.size and stencil:
-            _stencil_row(taps, source, row, image, False)
-        if new.size and not carried:
-            prox_run(formula, before, old, start, z, start, length)
+            _stencil(taps, source, row, count, image, False)
+        for c in range(len(old_split)):
+            _copy(z[c, : stop - start], old_split[c, start:stop])
+        if not old_split.size:
+            prox_run(formula, before, old, start, z, start, stop - start)
         for c in range(len(new)):
-            v, split = old[c, start : start + length], z[c]
             seen = image[c] if stencil else source[c * voxels + start :]
-            moved = image[c, :length]
-            if carried:
-                for i in range(length):
-                    moved[i] = v[i] + alpha * seen[i]
-            else:
-                for i in range(length):
-                    split[i] += keep * (v[i] - split[i]) + alpha * (seen[i] - split[i])
-                moved = split[:length]
-            _copy(new[c, start : start + length], moved)
-        prox_run(formula, after, points, start, z, start, length)
-        for c in range(len(points)):
-            v, blend = points[c, start : start + length], z[c]
-            for i in range(length):
+            _move(new[c, start:stop], old[c, start:stop], z[c], seen, keep, alpha)
+        if new.size:
+            prox_run(formula, after, new, start, z, start, stop - start)
+        for c in range(len(point)):
+            v, blend = point[c, start:stop], z[c]
+            if new_split.size:
+                _copy(new_split[c, start:stop], blend)
+            for i in range(v.size):
                 blend[i] = p * blend[i] + q * v[i]
             if not stencil:
-                _copy(out[c * voxels + start : c * voxels + start + length], blend)
+                _copy(out[c * voxels + start : c * voxels + stop], blend)
         if stencil:
-            _stencil_row(taps, out, row, z, True)
+            _stencil(taps, out, row, count, z, True)
+        row += count
 
 
 @compiled(**TIGHT)
@@ -121,7 +148,7 @@ def prox_rows(
     start: int,
     count: int,
 ) -> None:
-    """Put the prox of ``count`` voxels from ``start`` on in ``out``. They are its columns from ``at``."""
+    """Put the prox of ``count`` voxels from ``start`` on in ``out``, from its column ``at``."""
     z = scratch[0]
     for done in range(0, count, z.shape[1]):
         length = min(z.shape[1], count - done)
@@ -132,11 +159,13 @@ def prox_rows(
 
 @compiled(**TIGHT)
 def stencil_rows(
-    taps: Taps, x: Array, out: Array, origin: int, scratch: Array, first: int, last: int
+    taps: Taps, x: Array, out: Array, origin: int, scratch: Array, row: int, last: int
 ) -> None:
     """Put some rows of ``A x`` in ``out``, whose first column is the voxel ``origin``."""
     width, image = taps[0][2], scratch[0]
-    for row in range(first, last):
-        _stencil_row(taps, x, row, image, False)
+    while row < last:
+        count = _rows_in_run(taps, scratch, row, last)
+        _stencil(taps, x, row, count, image, False)
         for c in range(len(out)):
-            _copy(out[c, row * width - origin : (row + 1) * width - origin], image[c])
+            _copy(out[c, row * width - origin : (row + count) * width - origin], image[c])
+        row += count

@@ -1,5 +1,6 @@
 """The compiled passes of one term, shared among threads."""
 
+from splitpsf.engine.fused.proxes import ROUGHNESS
 import itertools
 import math
 from typing import Any
@@ -25,6 +26,8 @@ class Passes:
     ----------
     stencil
         Whether the passes apply the operator too.
+    costly
+        Whether the prox takes longer than keeping its output does.
     blocks
         Ranges of rows that cover the argument.
     """
@@ -48,22 +51,29 @@ class Passes:
         if self.stencil:
             lengths, offsets = [1, 1, 1], np.zeros((len(taps), 4), np.int64)
             offsets[:, 0] = [component for component, _, _ in taps]
-            for place, axis in zip((0, 1, 2) if len(long) == 3 else (0, 2), long):
+            for place, axis in enumerate(long, 3 - len(long)):
                 lengths[place] = int(grid[axis])
                 offsets[:, 1 + place] = [offset[axis] for _, offset, _ in taps]
         depth, height, self.width = lengths
         factors = np.array([factor for _, _, factor in taps[: len(offsets)]], dtype)
         self._taps = (depth, height, self.width), offsets, factors, bool(periodic)
-        self._formula = formula(recipe, self.voxels, size, self.width, dtype)
+        self._run = self.width * max(_RUN // self.width, 1)
+        self._formula = formula(recipe, self.voxels, size, self._run, dtype)
+        self.costly = recipe.kind == ROUGHNESS
         self.blocks = _ranges(depth * height, -(-self.voxels // _BLOCK))
-        # An adjoint adds to the neighbouring planes. So slabs take two turns, in which none touch.
-        reach = int(np.abs(offsets[:, 1]).max(initial=0))
-        pairs = min(depth // max(4 * reach, 2), -(-self.voxels // (8 * _BLOCK)))
-        slabs = [(a * height, b * height) for a, b in _ranges(depth, 2 * pairs or 1)]
-        self._turns = (slabs[::2], slabs[1::2]) if reach else (slabs,)
+        self._turns = self._slabs()
+
+    def _slabs(self) -> list[list[Rows]]:
+        """An adjoint adds to the neighbouring rows. So slabs take two turns, in which none touch."""
+        (depth, height, _), offsets = self._taps[:2]
+        layers, rows, axis = (depth, height, 1) if depth > 1 else (height, 1, 2)
+        reach = int(np.abs(offsets[:, axis]).max(initial=0))
+        pairs = min(layers // max(4 * reach, 2), -(-self.voxels // (8 * _BLOCK)))
+        slabs = [(first * rows, last * rows) for first, last in _ranges(layers, 2 * pairs or 1)]
+        return [slabs[::2], slabs[1::2]] if reach else [slabs]
 
     def _scratch(self) -> Array:
-        return np.empty((2, self.components, self.width), self.dtype)
+        return np.empty((2, self.components, self._run), self.dtype)
 
     def _shaped(self, flat: Array) -> Array:
         return np.require(flat, self.dtype, "CW").reshape(self.components, -1)
@@ -120,25 +130,25 @@ class Passes:
 
     def sweep(
         self,
-        old: Array,
         out: Array,
-        *,
-        step: float,
         blend: tuple[float, float],
-        new: Array | None = None,
+        points: tuple[Array, Array | None],
+        splits: tuple[Array | None, Array | None],
+        steps: tuple[float, float],
+        *,
         source: Array | None = None,
         alpha: float = 0.0,
-        before: float | None = None,
     ) -> None:
-        """See `loops.sweep`. ``before`` is the step of ``old``, or None if that is a carry."""
-        numbers = np.array([before or 0, step, step / (before or 1), alpha, *blend], self.dtype)
-        target = np.empty((0, 0), self.dtype) if new is None else self._shaped(new)
+        """See `loops.sweep`. Each pair is of the old and the new, and None stands for none."""
+        numbers = np.array([*steps, steps[1] / steps[0], alpha, *blend], self.dtype)
+        none = np.empty((0, 0), self.dtype)
+        pairs = [tuple(none if a is None else self._shaped(a) for a in p) for p in (points, splits)]
         # With α = 0 the source does not count, and any finite array of its size will do.
-        source = np.require(old if source is None else source, self.dtype, "CW")
-        shared = self._formula, self._taps, source, self._shaped(old), target, out, numbers
+        source = np.require(points[0] if source is None else source, self.dtype, "CW")
 
         def run(rows: Rows) -> None:
-            loops.sweep(*shared, before is None, self._scratch(), *rows)
+            scratch = self._scratch()
+            loops.sweep(self._formula, self._taps, source, *pairs, out, numbers, scratch, *rows)
 
         for slabs in self._turns:
             thread_map(run, slabs)

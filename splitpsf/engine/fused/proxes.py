@@ -15,7 +15,7 @@ ZERO, SHRINK, QUADRATIC, POISSON, SHRINK_GROUPS, ROUGHNESS = range(6)
 # A kind, whether to clip, the number of voxels, two parameters, and the lower and upper bounds.
 Formula = tuple[int, bool, int, Array, Array, Array, Array]
 
-# Newton's steps shrink a far guess by a third each, and square a near one's error.
+# Halley's steps halve a far guess, and cube a near one's error. Three are the rule.
 _MOST_ROUNDS = 40
 
 
@@ -81,24 +81,27 @@ def _roughness(
     level: Array, bend: Array, x: Array, y: Array, step: float, weight: Array, slope: Array
 ) -> None:
     """See `splitpsf.functionals.roughness`, whose steps these are."""
-    zero, half, limits = x.dtype.type(0), x.dtype.type(0.5), np.finfo(x.dtype)
-    close = np.sqrt(limits.eps)
+    zero, half, one, limits = x.dtype.type(0), x.dtype.type(0.5), x.dtype.type(1), np.finfo(x.dtype)
+    close = x.dtype.type(limits.eps ** (1 / 3))
     for i in range(x.size):
         t, aim = step * weight[i] + limits.tiny, level[i] - step * slope[i]
         low, size = max(aim, zero), abs(bend[i])
         ratio = size / (low + t)
-        x[i] = low + min(half * t * ratio * ratio, np.sqrt(size * np.sqrt(size * t)))
+        x[i], y[i] = low + min(half * t * ratio * ratio, np.sqrt(size * np.sqrt(size * t))), aim
+        if aim < zero:
+            x[i] = max(min(x[i], size * np.sqrt(half * t / -aim) - t), zero)
     for _ in range(_MOST_ROUNDS):
-        moving = np.int32(0)
+        moving = zero
         for i in range(x.size):
-            t, aim = step * weight[i] + limits.tiny, level[i] - step * slope[i]
-            total, rise = x[i] + t, x[i] - aim
-            ratio = bend[i] / total
-            move = (rise - half * t * ratio * ratio) * (total / (total + rise + rise))
-            move = min(move, x[i] - max(aim, zero))
+            t, rise = step * weight[i] + limits.tiny, x[i] - y[i]
+            inverse = one / (x[i] + t)
+            ratio, share = bend[i] * inverse, rise * inverse
+            misfit, slant = rise - half * t * ratio * ratio, one + share + share
+            move = misfit * slant / (slant * slant - misfit * inverse * (one + one + share))
+            move = min(move, x[i] - max(y[i], zero)) if x[i] > zero else zero
             x[i] -= move
-            moving = np.int32(moving | np.int32(abs(move) > close * total))
-        if not moving:
+            moving += max(abs(move) * inverse - close, zero)
+        if not moving > zero:
             break
     for i in range(x.size):
         y[i] = bend[i] * (x[i] / (x[i] + (step * weight[i] + limits.tiny)))
