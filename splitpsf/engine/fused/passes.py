@@ -1,6 +1,5 @@
 """The compiled passes of one term, shared among threads."""
 
-from splitpsf.engine.fused.proxes import ROUGHNESS
 import itertools
 import math
 from typing import Any
@@ -11,6 +10,7 @@ from splitpsf._checks import Array, Shape
 from splitpsf._threads import thread_map
 from splitpsf.engine.fused import loops
 from splitpsf.engine.fused.formulas import Recipe, formula, taps_of
+from splitpsf.engine.fused.proxes import ROUGHNESS
 
 # In voxels: a run fits the first cache, and a block the second. Under the shortest row, a stencil
 # would spend its time on the rows' ends.
