@@ -1,1 +1,1 @@
-"""Tiles, halo and defaults around the problem's statement."""
+"""Margins, defaults, stopping and tiles around the problem's statement."""

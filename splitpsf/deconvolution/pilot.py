@@ -1,0 +1,174 @@
+"""A first, linear estimate, and what it tells about the sample.
+
+The sources' power is taken to fall as ``1 / (q L²)``, where L is the Laplacian's eigenvalue. The
+counts' spectrum gives q by maximum likelihood, and that gives a Wiener filter.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from splitpsf._checks import Array
+from splitpsf.deconvolution.canvas import Canvas
+from splitpsf.operators.bases import FourierBasis
+from splitpsf.operators.stencil import Laplacian
+from splitpsf.optics import Grid
+
+# So many frequencies, or bright voxels, give a statistic to about a percent.
+_SAMPLE = 30_000
+# Power over this many times the model's comes from the image's edges or a pattern. It is cut there.
+_OUTLIER = 8.0
+# The filter's ridge, in the blur's mean power. Without it, a widefield PSF's missing cone would
+# blow up whatever the margins get wrong.
+_RIDGE = 2.0
+# The frequency at which signal and noise are equal is sought between these shares of all
+# frequencies, in steps of this factor on q. Pure noise, or none, ends at one of them.
+_FEWEST, _MOST, _STRIDE = 1e-3, 0.9, 3.0
+_FEWEST_FREQUENCIES = 3
+
+
+@dataclass(frozen=True)
+class Character:
+    """What the regularisers' weights and steps follow from.
+
+    Attributes
+    ----------
+    smoothness
+        The factor q.
+    cutoff, passed
+        The Laplacian's eigenvalue, and the blur's power over its mean, where the noise takes over.
+    mean, peak
+        The sources' level in the mean, and where their light is.
+    noise, count, typical
+        The filtered noise, and the mean count: of all voxels, and where the sources' light falls.
+    sharpness
+        How curved the bright parts are, over the cutoff: about 0.5 for spots, 0.3 for filaments
+        and 0.1 for solid bodies.
+    """
+
+    smoothness: float
+    cutoff: float
+    passed: float
+    mean: float
+    peak: float
+    noise: float
+    count: float
+    typical: float
+    sharpness: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The estimate, the light that it was made from, both on the canvas, and their character."""
+
+    sources: Array
+    light: Array
+    character: Character
+
+
+def finest_axis(grid: Grid) -> int:
+    """Return the axis of the shortest voxel side. A single plane's thickness does not count."""
+    return min(range(grid.ndim), key=lambda a: (grid.shape[a] == 1, grid.voxel_size[a], -a))
+
+
+def spacing_of(grid: Grid) -> list[float]:
+    """Return the voxel's sides in units of the finest."""
+    return np.divide(grid.voxel_size, grid.voxel_size[finest_axis(grid)]).tolist()
+
+
+def find_pilot(
+    canvas: Canvas, excess: Array, count: float, typical: float, known: Character | None = None
+) -> Pilot:
+    """Filter the counts' excess over the background, by a ``known`` character or by its own."""
+    basis, light = FourierBasis(canvas.grid.shape), canvas.continued(excess)
+    laplacian = Laplacian(canvas.grid.shape, spacing_of(canvas.grid))
+    spectrum, bends = basis.forward(light), laplacian.eigenvalues(np.float32)
+    if known is None:
+        picked = _some_frequencies(bends.shape)
+        ratios = np.abs(spectrum.flat[picked]).astype(float) ** 2 / (light.size * count)
+        powers, levels = canvas.power.flat[picked].astype(float), bends.flat[picked].astype(float)
+        smoothness, cutoff, passed = _fit(ratios, powers / count, levels)
+    else:
+        smoothness, count = known.smoothness, known.count
+    gain = np.square(bends, out=bends)
+    gain *= count * smoothness
+    gain += canvas.power
+    gain += _RIDGE * canvas.norm**2
+    np.reciprocal(gain, out=gain)
+    spectrum *= canvas.transfer.conj()
+    spectrum *= gain
+    sources = basis.spend(spectrum)
+    if known is not None:
+        return Pilot(sources, light, known)
+    noise = math.sqrt(count * canvas.mean_over_frequencies(gain * canvas.power * gain))
+    # A mean within its own noise is taken at that.
+    mean = max(float(excess.mean()), math.sqrt(count / excess.size)) / abs(canvas.transfer.flat[0])
+    peak, curvature = _bright_parts(sources, canvas, laplacian, noise)
+    passed *= count / canvas.norm**2
+    found = smoothness, cutoff, passed, mean, peak, noise, count, typical, curvature / cutoff
+    return Pilot(sources, light, Character(*map(float, found)))
+
+
+def _some_frequencies(shape: tuple[int, ...]) -> Array:
+    """Return flat indices of frequencies off the axes, on which the edges put their power."""
+    inner = [max(n - 1, 1) for n in shape]
+    size = math.prod(inner)
+    chosen = np.arange(size) if size <= _SAMPLE else _scattered(size)
+    places = (index + (n > 1) for index, n in zip(np.unravel_index(chosen, inner), shape))
+    return np.ravel_multi_index(tuple(places), shape)
+
+
+def _scattered(size: int) -> Array:
+    """Return an even sample of indices, by the golden ratio, which falls in step with no grid."""
+    return (np.arange(_SAMPLE) * ((math.sqrt(5) - 1) / 2) % 1 * size).astype(int)
+
+
+def _fit(ratios: Array, powers: Array, bends: Array) -> tuple[float, float, float]:
+    """Return q, and the Laplacian and the blur's power at the frequencies that decide it.
+
+    The spectrum's power over the noise's, ``ratios``, has the mean ``1 + powers / (q bends²)``.
+    """
+    bends, powers = np.maximum(bends, np.finfo("f4").eps ** 2), powers + np.finfo("f4").tiny
+    signals = powers / bends**2
+
+    def score(logarithm: float) -> float:
+        noise = 1 / (1 + signals * math.exp(-logarithm))
+        return float((noise * (1 - noise)) @ (np.minimum(ratios * noise, _OUTLIER) - 1))
+
+    fewest = min(max(_FEWEST, _FEWEST_FREQUENCIES / signals.size), _MOST)
+    high, lowest = np.log(np.quantile(signals, [1 - fewest, 1 - _MOST]))
+    found, stride = high, math.log(_STRIDE)
+    while found > lowest and score(found) > 0:
+        found -= stride
+    if found < high and score(found) <= 0:
+        found = brentq(score, found, found + stride, xtol=0.01)
+    share = 1 / (1 + math.exp(found) / signals)
+    weights = share**2 * (1 - share) + np.finfo(float).tiny
+    cutoff, power = (math.exp(np.average(np.log(v), weights=weights)) for v in (bends, powers))
+    return math.exp(found), cutoff, power
+
+
+def _bright_parts(
+    sources: Array, canvas: Canvas, laplacian: Laplacian, noise: float
+) -> tuple[float, float]:
+    """Return the sources' level where their light is, and their curvature where they are bright."""
+    seen = np.maximum(sources[canvas.image], 0)
+    highest = float(seen.max())
+    if highest <= noise:
+        return noise, 0.0
+    # Weighed by its fourth power, what is under a tenth of the highest counts for little.
+    bright = np.flatnonzero(seen > highest / 10)
+    bright = bright if bright.size <= _SAMPLE else bright[_scattered(bright.size)]
+    places = np.unravel_index(bright, seen.shape)
+    corner, levels = [span.start for span in canvas.image], seen[places].astype(float)
+    bend = sum(
+        factor * sources[tuple((p + c + o) % n for p, c, o, n in zip(places, corner, offset, sources.shape))]
+        for _, offset, factor in laplacian.taps
+    )
+    seen -= noise
+    clear = np.maximum(seen, 0, out=seen).ravel()
+    clear /= highest
+    peak = highest * float(clear @ clear) / float(clear.sum())
+    return max(peak, noise), -float(levels**3 @ bend) / float(np.sum(levels**4))
