@@ -1,97 +1,76 @@
-"""Deconvolution of a simulated widefield volume with each PSF model, and of a measured bead."""
+"""The default deconvolution against accelerated Richardson-Lucy, and a measured bead."""
 
+import itertools
 import time
+import tracemalloc
 
 import numpy as np
-import scipy.signal
-from skimage.restoration import richardson_lucy
+from threadpoolctl import threadpool_limits
 
 from benchmarks.common import publish, sample
-from benchmarks.stacks import (
-    APERTURE,
-    BACKGROUND,
-    INDEX,
-    PAPER_WAVELENGTH,
-    VOXEL,
-    born_wolf,
-    paper_bead,
-)
+from benchmarks.richardson_lucy import richardson_lucy
+from benchmarks.specimens import LIGHT, MICROSCOPES, SPECIMENS, record
+from splitpsf.deconvolution.canvas import margins, padded_shape
 from splitpsf.io import read_stack
-from splitpsf.optics import Gaussian, Grid, theoretical_gaussian
+from splitpsf.optics import Grid, SampledPSF
 from splitpsf.optics.psf import half_maximum_width
+from splitpsf.optics.psf_blur import sample_kernel
 from splitpsf.problems import calibrate, deconvolve
 
-
-def cell(shape, seed=0):
-    """Return balls and shells, in units that make a blurred peak of some hundred photons."""
-    random, volume = np.random.default_rng(seed), np.zeros(shape)
-    grid = Grid(shape, VOXEL)
-    for number in range(10):
-        center = random.uniform(0.25, 0.75, 3) * shape * VOXEL
-        distance = np.sqrt(sum(x**2 for x in np.ix_(*grid.axes(center))))
-        radius = random.uniform(0.3, 0.9)
-        inside = (distance < radius) & (distance > (radius - 0.25) * (number % 2))
-        volume[inside] = random.uniform(3, 8)
-    return volume
+CASES = list(itertools.product(MICROSCOPES, SPECIMENS, LIGHT))
 
 
-def widefield_image(volume):
-    """Blur with Born-Wolf sampled over twice the volume, by SciPy, and draw counts."""
-    kernel = born_wolf().render(Grid([2 * n - 1 for n in volume.shape], VOXEL))
-    mean = BACKGROUND + np.maximum(scipy.signal.fftconvolve(volume, kernel, "same"), 0)
-    return np.random.default_rng(1).poisson(mean)
+def peer(image, psf):
+    """Return the peer's lowest error, and the seconds and iterations to come within 2% of that.
 
-
-def error(estimate, volume):
-    """Return the relative error at the best scale, since each model counts photons its own way."""
-    scale = np.vdot(estimate, volume) / np.vdot(estimate, estimate)
-    return float(np.linalg.norm(scale * estimate - volume) / np.linalg.norm(volume))
-
-
-def best_richardson_lucy(counts, psf, volume):
-    """Return the lowest error over iterations, and over crops of the PSF, which help its edges."""
-    image, lowest = np.maximum(counts - BACKGROUND, 0).astype(np.float32), np.inf
-    for share in (1, 2, 4):
-        kernel = psf.render(Grid([n // share | 1 for n in counts.shape], VOXEL))
-        kernel, last = (kernel / kernel.sum()).astype(np.float32), np.inf
-        for iterations in (2, 4, 8, 16, 32, 64, 128):
-            if (
-                now := error(richardson_lucy(image, kernel, iterations, clip=False), volume)
-            ) > last:
-                break
-            last = now
-        lowest = min(lowest, last)
-    return lowest
-
-
-def simulated():
-    calibration, volume = calibrate(paper_bead().counts, VOXEL), cell((32, 80, 160))
-    counts, mixture = widefield_image(volume), calibration.psf
-    optics = {"numerical_aperture": APERTURE, "refractive_index": INDEX}
-    models = {
-        f"Mixture of {len(mixture)} kernels": mixture,
-        "Fitted Gaussian": Gaussian(calibration.gaussian.psf.sigmas[0]),
-        "Theoretical Gaussian": theoretical_gaussian(wavelength=PAPER_WAVELENGTH, **optics),
-    }
-    rows, results = [["None", f"{error(counts - BACKGROUND, volume):.3f}", ""]], []
-    for name, psf in models.items():
+    It gets our margin, and its kernel ready made. Its errors are measured off the clock.
+    """
+    grid = Grid(image.counts.shape, image.voxel)
+    shape = padded_shape(grid.shape, margins(psf, grid)[0])
+    kernel, errors, seconds = sample_kernel(psf, Grid(shape, image.voxel)), [], []
+    start = time.process_time()
+    for x in richardson_lucy(image.counts, image.background, kernel):
+        seconds.append(time.process_time() - start)
+        errors.append(image.error(x))
+        if len(errors) > 1.2 * np.argmin(errors) + 5:
+            break
         start = time.process_time()
-        result = deconvolve(counts, psf, VOXEL, background=BACKGROUND)
-        seconds = time.process_time() - start
-        results.append(result.x)
-        rows.append([name, f"{error(result.x, volume):.3f}", f"{seconds:.0f} CPU seconds"])
-    lowest = best_richardson_lucy(counts, mixture, volume)
-    rows.append(["scikit-image's Richardson-Lucy, mixture", f"{lowest:.3f}", "best crop and stop"])
-    tiled = deconvolve(counts, mixture, VOXEL, background=BACKGROUND, memory=2.5e8)
-    apart = np.linalg.norm(tiled.x - results[0]) / np.linalg.norm(results[0])
-    rows.append(
-        [
-            f"Mixture, {tiled.tiles} tiles",
-            f"{error(tiled.x, volume):.3f}",
-            f"{apart:.2%} from untiled",
-        ]
-    )
-    publish("deconvolution", ["Deconvolution", "Relative error", "Remark"], rows)
+    near = int(np.argmax(np.array(errors) <= 1.02 * min(errors))) + 1
+    return min(errors), sum(seconds[:near]), near
+
+
+def ours(image, psf, clock=time.process_time, **options):
+    """Return the result and its seconds, from the counts on."""
+    start = clock()
+    result = deconvolve(image.counts, psf, image.voxel, background=image.background, **options)
+    return result, clock() - start
+
+
+def race(case):
+    image = record(*case)
+    psf = SampledPSF(image.kernel, image.voxel)
+    with threadpool_limits(1):
+        tracemalloc.start()
+        ours(image, psf)
+        peak = tracemalloc.get_traced_memory()[1] + image.counts.nbytes
+        tracemalloc.stop()
+        lowest, theirs, near = peer(image, psf)
+        result, seconds = ours(image, psf)
+        alone = ours(image, psf, time.perf_counter)[1]
+    with threadpool_limits(2):
+        shared = ours(image, psf, time.perf_counter)[1]
+    return [
+        ", ".join(case),
+        f"`{result.regulariser}`",
+        f"{image.error(result.x):.3f}",
+        f"{lowest:.3f}",
+        f"{seconds:.2f} s, {result.iterations}",
+        f"{theirs:.2f} s, {near}",
+        f"{theirs / seconds:.1f}",
+        f"{alone / shared:.1f}",
+        f"{peak / image.counts.size:.0f}",
+        f"{result.x.sum() / image.truth.sum():.2f}",
+    ]
 
 
 def widths(image, voxel_size):
@@ -115,6 +94,8 @@ def measured(path):
 
 
 if __name__ == "__main__":
-    simulated()
+    header = ["Image", "Default", "Error", "Peer's best", "Time, iterations", "Peer's, to 2%"]
+    header += ["Sooner by", "Second core", "Bytes a voxel", "Photons found"]
+    publish("deconvolution", header, list(map(race, CASES)))
     if path := sample("beads/widefield_dim.tif"):
         measured(path)

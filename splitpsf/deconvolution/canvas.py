@@ -124,7 +124,9 @@ class Canvas:
         result = np.empty(self.grid.shape, np.float32)
         result[self.image] = values
         for axis, (span, length) in enumerate(zip(self.image, self.grid.shape)):
-            lines = np.moveaxis(result[(slice(None),) * (axis + 1) + self.image[axis + 1 :]], axis, 0)
+            lines = np.moveaxis(
+                result[(slice(None),) * (axis + 1) + self.image[axis + 1 :]], axis, 0
+            )
             seen = span.stop - span.start
             places = np.arange(length - seen)
             share = np.sin(np.pi / 2 * (places + 0.5) / max(length - seen, 1)).astype("f4") ** 2

@@ -1,6 +1,8 @@
 """An image of counts, checked but not copied, and its levels."""
 
+import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,20 +13,53 @@ from splitpsf.errors import InputError
 from splitpsf.functionals.poisson import ignored_voxels
 
 _BACKGROUND_VOXELS, _DARKEST = 100, 2  # Bins average the noise tenfold; this percentile is used.
+_BIN = 8  # The side of the bins whose means fill large gaps.
 _SIGNIFICANT = 5  # Standard deviations: a signal within the noise of its sum says nothing.
 _MOST_PHOTONS = 1e15  # Squares of larger counts overflow float32.
 
 
-class Observation:
-    """Counts, the voxels to ignore, and the background.
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Some counts as float32, with NaN on the ignored ones, and their background."""
 
-    Attributes
-    ----------
-    level, background
-        The background as it was given or found, and broadcast to the counts.
-    typical
-        The mean count where the sources' light falls, however much of the image is dark.
-    """
+    counts: Array
+    background: Array
+
+    def excess_and_levels(self) -> tuple[Array, float, float]:
+        """Return the counts less the background, with gaps filled, and two mean counts.
+
+        They are those of all voxels, and of where the sources' light falls.
+        """
+        excess = self.counts - self.background
+        gaps = np.isnan(excess) if np.isnan(excess.sum()) else None
+        if gaps is not None:
+            # A gap is often saturated, and as bright as its rim.
+            wide = np.nan_to_num(bin_means(excess, [_BIN] * excess.ndim, gaps), nan=0)
+            near = _filled(excess, gaps)
+            places = tuple(index // _BIN for index in np.nonzero(gaps))
+            excess[gaps] = np.where(np.isnan(near), wide[places], near)
+        counts = (self.counts if gaps is None else excess + self.background).ravel()
+        signal, total = float(excess.sum()), float(counts.sum())
+        # For Poisson counts, n (n − b − 1) has the mean μ (μ − b).
+        moment = float(np.multiply(counts / max(total, 1), excess.ravel()).sum()) - 1
+        clear = signal > _SIGNIFICANT * math.sqrt(max(total, 0))
+        mean = max(total, 1) / counts.size
+        return excess, mean, max(moment * total / signal if clear else 0.0, mean)
+
+
+def _filled(values: Array, gaps: Array) -> Array:
+    """Return the mean of each gap's known neighbours, or NaN."""
+    places = np.nonzero(gaps)
+    total, number = np.zeros((2, places[0].size))
+    for axis, way in itertools.product(range(values.ndim), (-1, 1)):
+        moved = np.clip(places[axis] + way, 0, values.shape[axis] - 1)
+        near = values[(*places[:axis], moved, *places[axis + 1 :])]
+        total, number = total + np.nan_to_num(near), number + ~np.isnan(near)
+    return total / np.where(number, number, np.nan)
+
+
+class Observation:
+    """Counts, the voxels to ignore, and the background: a number, or an array that broadcasts."""
 
     def __init__(
         self, counts: ArrayLike, background: ArrayLike | None, mask: ArrayLike | None
@@ -32,29 +67,19 @@ class Observation:
         self.counts, self.mask = _checked_counts(counts, mask)
         level = _lowest_level(self.counts, self.mask) if background is None else background
         self.level = non_negative("background", level, np.float32)
-        self.background = broadcast("background", self.level, self.counts.shape)
-        self.typical = _typical_count(self.counts, self.background, self.mask)
+        self._background = broadcast("background", self.level, self.counts.shape)
 
-    def window(self, box: Box) -> Array:
-        """Return a float32 copy of some counts, with NaN on the ignored ones."""
+    def window(self, box: Box) -> Window:
+        """Return a copy of some counts."""
         counts = self.counts[box].astype(np.float32)
         if self.mask is not None:
             counts[self.mask[box]] = np.nan
-        return counts
+        return Window(counts, self._background[box] if self.level.ndim else self.level)
 
-
-def _typical_count(image: Array, background: Array, mask: Array | None) -> float:
-    signal = moment = total = number = 0.0
-    step = max(1, len(image) // 64)
-    for slab in (slice(start, start + step) for start in range(0, len(image), step)):
-        valid = ... if mask is None else ~mask[slab]
-        counts = image[slab][valid].astype(float).ravel()
-        excess = counts - background[slab][valid].ravel()
-        # For Poisson counts, n (n − b − 1) has the mean μ (μ − b).
-        signal, moment = signal + excess.sum(), moment + counts @ (excess - 1)
-        total, number = total + counts.sum(), number + counts.size
-    weighted = moment / signal if signal > _SIGNIFICANT * math.sqrt(total) else 0.0
-    return max(weighted, total / number) or 1.0
+    def light_in(self, box: Box) -> float:
+        """Return the sum of some counts over the background."""
+        window = self.window(box)
+        return float(np.nansum(window.counts - window.background))
 
 
 def _lowest_level(image: Array, mask: Array | None) -> float:

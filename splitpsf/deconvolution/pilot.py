@@ -164,7 +164,10 @@ def _bright_parts(
     places = np.unravel_index(bright, seen.shape)
     corner, levels = [span.start for span in canvas.image], seen[places].astype(float)
     bend = sum(
-        factor * sources[tuple((p + c + o) % n for p, c, o, n in zip(places, corner, offset, sources.shape))]
+        factor
+        * sources[
+            tuple((p + c + o) % n for p, c, o, n in zip(places, corner, offset, sources.shape))
+        ]
         for _, offset, factor in laplacian.taps
     )
     seen -= noise

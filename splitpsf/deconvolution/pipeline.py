@@ -1,31 +1,33 @@
-"""Poisson deconvolution with a regulariser that can be swapped."""
+"""Poisson deconvolution of images, tile by tile, with a regulariser that can be swapped."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitpsf._checks import Array, positive_number, whole_number
+from splitpsf._checks import Array, Shape, positive_number, whole_number, working_type
 from splitpsf._progress import Progress, silent
-from splitpsf.deconvolution.halo import find_halo
-from splitpsf.deconvolution.mosaic import Mosaic
-from splitpsf.deconvolution.observation import Observation
-from splitpsf.deconvolution.patch import Patch
-from splitpsf.deconvolution.regularisers import (
-    Regulariser,
-    checked_regulariser,
-    finest_axis,
-    noise_weight,
-)
-from splitpsf.deconvolution.split_kernel import SplitKernel
-from splitpsf.engine.driver import Iterate
-from splitpsf.errors import ConvergenceWarning
+from splitpsf._threads import one_thread
+from splitpsf.batch import ordered_map
+from splitpsf.deconvolution.canvas import Canvas, canvas_for, margins, padded_shape
+from splitpsf.deconvolution.observation import Observation, Window
+from splitpsf.deconvolution.regularisers import Regulariser, bytes_a_voxel, checked_regulariser
+from splitpsf.deconvolution.restore import Restored, Settings, Tick, chosen, restore
+from splitpsf.deconvolution.tiles import Tile, plan_tiles
+from splitpsf.errors import ConvergenceWarning, InputError
 from splitpsf.optics import PSF, Grid
-from splitpsf.problems.deconvolution import deconvolved
+
+# For a tighter tolerance the engine works in float64, and the operators must be as exact.
+_SINGLE_TOLERANCE = 1e-5
+_USUAL_ITERATIONS = 20  # Only the progress bar needs it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,12 @@ class Deconvolution:
     ----------
     x
         The photons of the source in each voxel, as the PSF counts them, without the background.
-    weight, background
+    regulariser, weight, background
         As given, or as derived from the counts.
     converged
-        Whether the halo and every tile met the tolerance.
-    tiles
-        How many tiles there were.
+        Whether every tile settled, or met the tolerance if there was one.
+    tiles, iterations
+        How many tiles there were, and the most iterations that one took.
     """
 
     x: Array = field(repr=False)
@@ -49,33 +51,8 @@ class Deconvolution:
     background: Array | float = field(repr=False)
     converged: bool
     tiles: int
-
-
-def _minimise(
-    patch: Patch,
-    tick: Callable[[int], None] | None = None,
-    *,
-    regulariser: Regulariser,
-    weight: float,
-    tol: float,
-    max_iterations: int,
-) -> tuple[Array, bool]:
-    """Return the sources on the patch's whole grid, and whether they converged."""
-    if not (patch.counts > patch.background).any():
-        return np.zeros(patch.grid.shape, np.float32), True
-    counts, background = patch.padded(patch.counts, np.nan), patch.padded(patch.background, 0)
-    penalty = regulariser(patch.grid, weight)
-    terms = penalty if isinstance(penalty, Iterable) else [penalty]
-
-    def watch(iterate: Iterate) -> bool:
-        if tick is not None:
-            tick(iterate.iteration)
-        # A worker's warning would not reach the caller, so stop before the engine gives one.
-        return iterate.iteration == max_iterations
-
-    options = {"tol": tol, "max_iterations": max_iterations, "callback": watch}
-    result = deconvolved(counts, background, patch.kernel, terms, **options)
-    return result.x, result.converged
+    regulariser: str | Regulariser = "tv"
+    iterations: int = 0
 
 
 def deconvolve(
@@ -84,10 +61,10 @@ def deconvolve(
     voxel_size: ArrayLike,
     *,
     background: ArrayLike | None = None,
-    regulariser: str | Regulariser = "tv",
+    regulariser: str | Regulariser | None = None,
     weight: float | None = None,
     mask: ArrayLike | None = None,
-    tol: float = 3e-4,
+    tol: float | None = None,
     max_iterations: int = 2000,
     memory: float = 2e9,
     executor: Executor | None = None,
@@ -95,9 +72,7 @@ def deconvolve(
 ) -> Deconvolution:
     """Minimise ``deviance(counts, background + psf ∗ x) + regulariser(x)`` over ``x ≥ 0``.
 
-    Sources just outside the image are unknowns too, so nothing wraps around or rings at the
-    edges. The light of a long halo, such as a widefield PSF's, is found first, by the same
-    problem on a binned image, and then counts as background. Iterations run in float32.
+    Sources just outside the image are unknowns too, so nothing wraps around or rings at the edges.
 
     Parameters
     ----------
@@ -106,16 +81,19 @@ def deconvolve(
     psf, voxel_size
         In µm. The PSF is sampled and scaled as ``psf_blur`` describes.
     background
-        A number or an array. By default it is the level of the darkest regions.
+        A number or an array. By default it is the level of the darkest regions, or 0 if the sample
+        fills the field.
     regulariser
-        ``"tv"``, ``"l1"``, or a function ``(grid, weight)`` that returns one or more terms. The
-        grid is a padded tile; periodic operators on it keep the x-step exact and fast.
+        By default the sample decides between ``"roughness"`` and ``"edges"``, but a weight alone
+        means ``"tv"``. It may also be ``"l1"``, a name in ``splitpsf.regularisers``, or a function
+        ``(grid, weight)`` that returns one or more terms. The grid is a padded tile; periodic
+        operators on it keep the x-step exact and fast.
     weight
-        By default it is set against the noise. A function gets the default of ``"tv"``.
+        By default it follows from the counts. A function gets the default of ``"tv"``.
     mask
         True at the voxels to ignore.
     tol, max_iterations
-        As in ``solve``, for each tile.
+        As in ``solve``, for each tile. Without ``tol``, a run stops when its picture has settled.
     memory
         The bytes that one tile may take, besides the image and the result. A larger image is
         cut into overlapping tiles.
@@ -123,26 +101,153 @@ def deconvolve(
         Runs the tiles. The result does not depend on it.
     """
     seen = Observation(counts, background, mask)
-    grid = Grid(seen.counts.shape, voxel_size)
-    kernel, penalty = SplitKernel(psf, grid), checked_regulariser(regulariser, executor)
-    if weight is None:
-        weight = noise_weight(penalty, kernel.core, kernel.width[finest_axis(grid)], seen.typical)
-    weight, memory = positive_number("weight", weight), positive_number("memory", memory)
-    tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
-    minimise = partial(_minimise, tol=tol, max_iterations=limit)
-    mosaic = Mosaic(seen, kernel, memory)
+    settings = checked_settings(regulariser, weight, tol, max_iterations, executor)
+    plan = Plan(psf, Grid(seen.counts.shape, voxel_size), settings, memory)
+    lone = len(plan.tiles) == 1
+    [result] = deconvolved([(0, seen)], [plan], None if lone else executor, progress)
+    return result
 
-    progress("finding the out-of-focus light", 0.0)
-    halo = find_halo(seen, kernel, minimise, memory=memory)
-    each_tile = partial(minimise, regulariser=penalty, weight=weight)
-    x, verdicts = mosaic.solve(each_tile, halo, executor, progress)
 
-    if not (converged := halo.converged and all(verdicts)):
+def deconvolve_frames(
+    frames: Iterable[ArrayLike],
+    psf: PSF,
+    voxel_size: ArrayLike,
+    *,
+    background: ArrayLike | None = None,
+    regulariser: str | Regulariser | None = None,
+    weight: float | None = None,
+    mask: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iterations: int = 2000,
+    memory: float = 2e9,
+    executor: Executor | None = None,
+) -> Iterator[Deconvolution]:
+    """Yield the ``deconvolve`` of each frame, reading few ahead. They share the blur.
+
+    The first frame that shows any light decides the default regulariser for all.
+    """
+    settings = checked_settings(regulariser, weight, tol, max_iterations, executor)
+
+    def results() -> Iterator[Deconvolution]:
+        images = (Observation(frame, background, mask) for frame in frames)
+        for first in images:
+            plan = Plan(psf, Grid(first.counts.shape, voxel_size), settings, memory)
+            stream = ((0, each) for each in chain([first], images))
+            yield from deconvolved(stream, [plan], executor, total=math.inf)
+
+    return results()
+
+
+def checked_settings(
+    regulariser: str | Regulariser | None,
+    weight: float | None,
+    tol: float | None,
+    max_iterations: int,
+    executor: Executor | None,
+) -> Settings:
+    """Return the settings, if they are valid."""
+    if regulariser is None and weight is not None:
+        regulariser = "tv"
+    return Settings(
+        None if regulariser is None else checked_regulariser(regulariser, executor),
+        None if weight is None else positive_number("weight", weight),
+        None if tol is None else positive_number("tol", tol),
+        whole_number("max_iterations", max_iterations),
+    )
+
+
+class Plan:
+    """The tiles and the canvas for images of one shape and one PSF."""
+
+    def __init__(self, psf: PSF, grid: Grid, settings: Settings, memory: float) -> None:
+        margin, width = margins(psf, grid)
+        double = settings.tol is not None and settings.tol < _SINGLE_TOLERANCE
+        each = bytes_a_voxel(settings.regulariser, checked=settings.tol is not None) * (1 + double)
+
+        def cost(shape: Shape) -> float:
+            return each * math.prod(padded_shape(shape, margin))
+
+        budget = positive_number("memory", memory)
+        self.shape, self.settings = grid.shape, settings
+        self.tiles = plan_tiles(grid.shape, margin.tolist(), cost=cost, memory=budget)
+        window = Grid([span.stop - span.start for span in self.tiles[0].window], grid.voxel_size)
+        self.canvas = canvas_for(psf, window, margin, width, np.float64 if double else np.float32)
+
+    def settings_for(self, seen: Observation, *, more_follow: bool) -> Settings:
+        """Choose here what tiles or frames must agree on, by the tile with the most light."""
+        if seen.counts.shape != self.shape:
+            raise InputError(
+                f"a frame has shape {seen.counts.shape}, but the first had {self.shape}"
+            )
+        if len(self.tiles) == 1 and (self.settings.regulariser is not None or not more_follow):
+            return self.settings
+        box = max((tile.window for tile in self.tiles), key=seen.light_in)
+        # A worker has one thread, and the result must not depend on who computes it.
+        with one_thread():
+            found = chosen(self.canvas, seen.window(box), self.settings)[0]
+        if found.character is not None and found.character.typical > found.character.count:
+            self.settings = replace(self.settings, regulariser=found.regulariser)
+        return found
+
+
+def deconvolved(
+    images: Iterable[tuple[int, Observation]],
+    plans: Sequence[Plan],
+    executor: Executor | None,
+    progress: Progress = silent,
+    total: float = 1,
+) -> Iterator[Deconvolution]:
+    """Yield the result for each image, which comes with the number of its plan.
+
+    ``total`` is the number of images. Tiles of all of them run side by side.
+    """
+    waiting: deque[tuple[Observation, list[Tile]]] = deque()
+    done, last = 0.0, ""
+
+    def jobs() -> Iterator[tuple[int, Window, Settings]]:
+        for number, seen in images:
+            plan = plans[number]
+            settings = plan.settings_for(seen, more_follow=total > len(plans))
+            waiting.append((seen, plan.tiles))
+            yield from ((number, seen.window(tile.window), settings) for tile in plan.tiles)
+
+    def tick(iteration: int) -> None:
+        share = iteration / (iteration + _USUAL_ITERATIONS) / len(waiting[0][1])
+        progress(f"{last}iteration {iteration}", (done + share) / total)
+
+    work = partial(_work, [plan.canvas for plan in plans], tick if executor is None else None)
+    answers = ordered_map(work, jobs(), executor)
+    for first in answers:
+        seen, tiles = waiting[0]
+        x, verdicts = np.zeros(seen.counts.shape, working_type(seen.counts)), []
+        for tile, piece in zip(tiles, chain([first], answers)):
+            tile.add(piece.x, x)
+            verdicts.append((piece.converged, piece.iterations))
+            done += 1 / len(tiles)
+            last = f"{done / total:.0%} done, "
+            progress(last[:-2], done / total)
+        waiting.popleft()
+        yield _result(x, seen, first.settings, verdicts)
+
+
+def _work(
+    canvases: Sequence[Canvas], tick: Tick | None, job: tuple[int, Window, Settings]
+) -> Restored:
+    number, window, settings = job
+    return restore(canvases[number], window, settings, tick)
+
+
+def _result(
+    x: Array, seen: Observation, settings: Any, verdicts: list[tuple[bool, int]]
+) -> Deconvolution:
+    settled, iterations = zip(*verdicts)
+    if not all(settled):
         warnings.warn(
-            f"the deconvolution has not converged after {limit} iterations: allow more "
-            "iterations, or give a larger tolerance or weight",
+            f"the deconvolution has not converged after {settings.max_iterations} iterations: "
+            "allow more iterations, or give a larger tolerance or weight",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=4,
         )
     level = seen.level.copy() if seen.level.ndim else float(seen.level)
-    return Deconvolution(x, weight, level, converged, len(verdicts))
+    choice = settings.regulariser, max(iterations)
+    return Deconvolution(x, settings.weight, level, all(settled), len(verdicts), *choice)

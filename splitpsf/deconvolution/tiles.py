@@ -15,16 +15,26 @@ Box = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Tile:
-    """The ``window`` of an image that is worked on, and the ``core`` of it that is kept."""
+    """The ``window`` of an image that is worked on, and the ``core`` of it that is kept.
+
+    At a border between cores, one tile fades into the next over ``fade`` voxels to each side.
+    """
 
     window: Box
     core: Box
+    fade: tuple[int, ...]
 
-    @property
-    def kept(self) -> Box:
-        """The core, counted from the window's corner."""
-        pairs = zip(self.core, self.window)
-        return tuple(slice(core.start - at.start, core.stop - at.start) for core, at in pairs)
+    def add(self, values: Array, image: Array) -> None:
+        """Add this tile's share of its window's values to the image. It changes those values."""
+        for axis, (window, core, fade) in enumerate(zip(self.window, self.core, self.fade)):
+            places, shares = np.arange(window.start, window.stop) + 0.5, []
+            for border, way in (core.start, 1), (core.stop, -1):
+                inner = 0 < border < image.shape[axis]
+                shares.append(
+                    np.clip(0.5 + way * (places - border) / (2 * fade), 0, 1) if inner else 1
+                )
+            values *= np.reshape(shares[0] * shares[1], (-1, *[1] * (image.ndim - 1 - axis)))
+        image[self.window] += values
 
 
 def plan_tiles(
@@ -32,12 +42,12 @@ def plan_tiles(
 ) -> list[Tile]:
     """Return the tiles of least total cost, none of which costs more than ``memory``.
 
-    The cores cover the image once. A window has ``overlap`` more voxels on each side, as far as
-    the image goes, and ``cost`` gives the bytes that a window of some shape needs.
+    The cores cover the image once. All windows have one shape, with at least ``overlap`` more
+    voxels on each inner side, and ``cost`` gives the bytes that a window of some shape needs.
     """
     if cost(shape) <= memory:
         whole = tuple(slice(0, length) for length in shape)
-        return [Tile(whole, whole)]
+        return [Tile(whole, whole, (1,) * len(shape))]
     plans = []
     for cuts in itertools.product(*map(_cuts, shape, overlap)):
         pieces, window = zip(*cuts)
@@ -46,7 +56,9 @@ def plan_tiles(
     if not affordable:
         raise too_little_memory(memory, min(plans)[0], "the smallest tile that this PSF allows")
     spans = map(_spans, shape, overlap, min(affordable)[1])
-    return [Tile(*zip(*each)) for each in itertools.product(*spans)]
+    fade = tuple(max(each // 2, 1) for each in overlap)
+    boxes = (tuple(zip(*each)) for each in itertools.product(*spans))
+    return [Tile(window, core, fade) for window, core in boxes]
 
 
 def too_little_memory(memory: float, needed: float, purpose: str) -> InputError:
@@ -71,10 +83,10 @@ def _cuts(length: int, overlap: int) -> list[tuple[int, int]]:
 def _spans(length: int, overlap: int, pieces: int) -> list[tuple[slice, slice]]:
     """Return each piece's window and core along one axis."""
     edges = [length * piece // pieces for piece in range(pieces + 1)]
-    return [
-        (slice(max(start - overlap, 0), min(stop + overlap, length)), slice(start, stop))
-        for start, stop in itertools.pairwise(edges)
-    ]
+    cores = list(itertools.pairwise(edges))
+    size = max(min(stop + overlap, length) - max(start - overlap, 0) for start, stop in cores)
+    firsts = (min(max((start + stop - size) // 2, 0), length - size) for start, stop in cores)
+    return [(slice(first, first + size), slice(*core)) for first, core in zip(firsts, cores)]
 
 
 def bin_means(image: Array, bins: Sequence[int], mask: Array | None = None) -> Array:
@@ -82,23 +94,14 @@ def bin_means(image: Array, bins: Sequence[int], mask: Array | None = None) -> A
     slabs = []
     for start in range(0, len(image), bins[0]):
         slab = slice(start, start + bins[0])
-        valid = np.ones(image[slab].shape, bool) if mask is None else ~mask[slab]
-        total = np.where(valid, image[slab], 0).sum(axis=0, dtype=float, keepdims=True)
-        number = valid.sum(axis=0, keepdims=True)
+        if mask is None:
+            total = image[slab].sum(axis=0, dtype=float, keepdims=True)
+            number = np.full(total.shape, len(image[slab]))
+        else:
+            total = np.where(mask[slab], 0, image[slab]).sum(axis=0, dtype=float, keepdims=True)
+            number = np.sum(~mask[slab], axis=0, keepdims=True)
         for axis in range(1, image.ndim):
             starts = np.arange(0, image.shape[axis], bins[axis])
             total, number = (np.add.reduceat(each, starts, axis) for each in (total, number))
         slabs.append(total / np.where(number, number, np.nan))
     return np.concatenate(slabs)
-
-
-def unbin(means: Array, bins: Sequence[int], window: Box) -> Array:
-    """Interpolate linearly from the centres of bins to the voxels of a window."""
-    for axis, (size, span) in enumerate(zip(bins, window)):
-        last = means.shape[axis] - 1
-        position = (np.arange(span.start, span.stop) - (size - 1) / 2) / size
-        below = np.clip(np.floor(position), 0, max(last - 1, 0)).astype(int)
-        share = (position - below).reshape(-1, *[1] * (means.ndim - 1 - axis))
-        low, high = means.take(below, axis), means.take(np.minimum(below + 1, last), axis)
-        means = low + share.astype(means.dtype) * (high - low)
-    return means

@@ -5,6 +5,8 @@ from splitpsf.optics.grid import Grid
 from splitpsf.optics.microscope import expected_counts, intensity, simulate
 from splitpsf.optics.mixture import Gaussian, GaussianMixture
 from splitpsf.optics.psf import PSF
+from splitpsf.optics.sampled import SampledPSF
+from splitpsf.optics.scalar import ScalarPSF
 from splitpsf.optics.theory import BornWolf, theoretical_gaussian
 
 __all__ = [
@@ -14,6 +16,8 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "Grid",
+    "SampledPSF",
+    "ScalarPSF",
     "expected_counts",
     "intensity",
     "simulate",

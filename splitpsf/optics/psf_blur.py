@@ -11,7 +11,7 @@ from splitpsf._checks import Array
 from splitpsf.errors import InputError
 from splitpsf.operators import Convolution
 from splitpsf.operators.separable import REACH, SeparableSum, gaussian_factors
-from splitpsf.optics import PSF, GaussianMixture, Grid
+from splitpsf.optics import PSF, GaussianMixture, Grid, SampledPSF, ScalarPSF
 from splitpsf.optics.psf import FWHM_PER_SIGMA
 
 # Samples of a Gaussian of this many voxels sum to its integral within 0.2%; narrower ones do not.
@@ -51,7 +51,7 @@ def check_psf(psf: PSF, grid: Grid) -> None:
     if not isinstance(psf, PSF):
         raise InputError(
             f"psf must be a PSF model such as a GaussianMixture, not {type(psf).__name__}: "
-            "splitpsf.operators.Convolution blurs with a sampled kernel"
+            "splitpsf.optics.SampledPSF makes one of samples"
         )
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid(shape, voxel_size), not {type(grid).__name__}")
@@ -64,6 +64,10 @@ def check_psf(psf: PSF, grid: Grid) -> None:
 
 def support(psf: PSF, grid: Grid, *, widths: float = 4.0) -> Array:
     """Return how many voxels the light spreads along each axis. It may be infinite."""
+    if isinstance(psf, SampledPSF):
+        return np.ceil(psf.reach / grid.voxel_size)
+    if isinstance(psf, ScalarPSF):
+        return np.ceil(psf.extent / grid.voxel_size)
     if not isinstance(psf, GaussianMixture):
         return np.full(grid.ndim, np.inf)
     return np.ceil((np.abs(psf.centers) + widths * psf.sigmas).max(axis=0) / grid.voxel_size)
@@ -81,6 +85,8 @@ def sample_kernel(psf: PSF, grid: Grid) -> Array:
         axes = zip(grid.axes(grid.center), grid.voxel_size, psf.centers.T, psf.sigmas.T)
         rows = [_gaussian_shares(*axis) for axis in axes]
         return SeparableSum(rows, [np.arange(len(psf))] * grid.ndim).expand(psf.weights)
+    if isinstance(psf, SampledPSF) and (samples := psf.own_samples(grid)) is not None:
+        return samples
     sigmas = core_width(psf, grid) / FWHM_PER_SIGMA
     parts = np.where(sigmas < _NARROWEST, np.ceil(1 / sigmas), 1).astype(int)
     if parts.max() > _MOST_SUBSAMPLES:

@@ -70,7 +70,8 @@ class ScalarPSF(PSF):
         return 2.5 * self._widths
 
     @property
-    def _extent(self) -> Array:
+    def extent(self) -> Array:
+        """For each axis, the distance beyond which it is 0."""
         return self._widths * (_CONFOCAL_EXTENT if self._confocal else np.inf)
 
     def normalised(self, grid: Grid) -> Self:
@@ -98,7 +99,7 @@ class ScalarPSF(PSF):
 
     def _places(self, radii: Array) -> tuple[Array, Array, float]:
         """Return the table's column under each radius, the way to the next, and the last one."""
-        places = np.minimum(radii, 1.01 * self._extent[-1]) * (self._lateral / _STEP)
+        places = np.minimum(radii, 1.01 * self.extent[-1]) * (self._lateral / _STEP)
         index = places.astype(int)
         return index, places - index, float(places.max(initial=0))
 
@@ -107,10 +108,10 @@ class ScalarPSF(PSF):
         if not self._confocal:
             return self._peak * self._intensity(depths, _STEP * np.arange(count))
         radii = _STEP * np.arange(count + math.ceil(self._pinhole / _STEP) + 1)
-        light = self._intensity(np.minimum(depths, self._extent[0]), radii)
+        light = self._intensity(np.minimum(depths, self.extent[0]), radii)
         table = light[:, :count] * (light @ _rings_within(radii, count, self._pinhole))
-        table[depths > self._extent[0]] = 0
-        table[:, radii[:count] > self._lateral * self._extent[-1]] = 0
+        table[depths > self.extent[0]] = 0
+        table[:, radii[:count] > self._lateral * self.extent[-1]] = 0
         return self._peak * table
 
     def _intensity(self, depths: Array, radii: Array) -> Array:
@@ -130,7 +131,7 @@ class ScalarPSF(PSF):
 
 
 def _rings_within(radii: Array, count: int, pinhole: float) -> Array:
-    """Return the area of each ring that a disc covers, with its centre at each of the first radii."""
+    """Return the area of each ring that a disc covers, centred on each of the first radii."""
     edge, centre = radii[:, None] + _STEP / 2, np.maximum(radii[:count], 1e-9)
 
     def sector(own: Array | float, other: Array | float) -> Array:

@@ -47,7 +47,9 @@ def problem(name, shape):
     )
     data = Term(Poisson(counts, 3 * weights, mask=weights > 0.95), blur)
     variation, positive = Term(pyproximal.L21(ndim, 0.05), periodic), Term(pyproximal.Box(lower=0))
-    soft = Prox(lambda x, tau: x - np.clip(x, -0.1 * tau, 0.1 * tau), value=lambda x: 0.1 * abs(x).sum())
+    soft = Prox(
+        lambda x, tau: x - np.clip(x, -0.1 * tau, 0.1 * tau), value=lambda x: 0.1 * abs(x).sum()
+    )
     bends = Laplacian(shape, spacing, stacked=True, **SINGLE)
     return {
         "poisson": lambda: [data, variation, positive],

@@ -93,7 +93,8 @@ class ASB:
 
     def start(self, problem: Problem, state: State) -> State:
         x_step = self._choose(problem)
-        alpha = self.relaxation or (_OVER_RELAXATION if problem.convex else 1.0)
+        gives_way = isinstance(self.relaxation, _IfConvex) and not problem.convex
+        alpha = 1.0 if gives_way else float(self.relaxation)
         spectral = isinstance(x_step, Spectral) and problem.convex
         joined = [spectral and part.curvature is not None for part in problem.parts]
         state = replace(_join(problem, state, joined), x_step=x_step.name)
