@@ -8,7 +8,7 @@ UNSEEN = 1e-2
 
 
 def richardson_lucy(counts, background, kernel):
-    """Yield each iterate. The grid is the kernel's, and its margin beyond the image is unobserved."""
+    """Yield each iterate. The grid is the kernel's, and its margin is unobserved."""
     shape, image = kernel.shape, tuple(slice(n) for n in counts.shape)
     transfer = rfftn(np.fft.ifftshift(kernel).astype(np.float32))
     back, ratio = transfer.conj(), np.zeros(shape, np.float32)

@@ -74,7 +74,7 @@ def _wrapped(samples: Array, shape: Shape) -> Array:
     for axis, length in enumerate(shape):
         if (turns := -(-samples.shape[axis] // length)) > 1:
             padding = [(0, (a == axis) * (turns * length - n)) for a, n in enumerate(samples.shape)]
-            samples = sum(np.split(np.pad(samples, padding), turns, axis))
+            samples = np.sum(np.split(np.pad(samples, padding), turns, axis), axis=0)
     wrapped = np.zeros(shape, samples.dtype)
     wrapped[tuple(map(slice, samples.shape))] = samples
     return np.roll(wrapped, origin, range(len(shape)))

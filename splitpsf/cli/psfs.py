@@ -85,10 +85,10 @@ def channel_psfs(
     return [_from_file(path, info) for path, info in zip(_one_each(paths, infos, "--psf"), infos)]
 
 
-def files_of(paths: Sequence[Path]) -> list[Path]:
-    """Return the files that these arguments of ``--psf`` may stand for."""
+def files_in(paths: Sequence[Path]) -> list[Path]:
+    """Return the files that may be read from the folders among these arguments of ``--psf``."""
     patterns = _TABLE, "psf.json", "channel*/psf.json"
-    return [*paths, *(file for path in paths for each in patterns for file in path.glob(each))]
+    return [file for path in paths for each in patterns for file in path.glob(each)]
 
 
 def _one_each(values: Sequence, infos: Sequence[StackInfo], flag: str) -> list:
@@ -136,7 +136,8 @@ def _from_image(path: Path, info: StackInfo, channel: int | None) -> tuple[PSF, 
 
 
 def _from_folder(folder: Path, infos: Sequence[StackInfo], *, align: bool) -> list[tuple[PSF, str]]:
-    shifts, found = _shifts(folder / _TABLE), []
+    shifts = _shifts(folder / _TABLE)
+    found: list[tuple[PSF, str]] = []
     if len(shifts) != infos[0].channels:
         raise InputError(
             f"{folder} has models of {len(shifts)} channel(s), but {infos[0].path} holds "

@@ -21,14 +21,14 @@ _NARROWEST_WIDTH = 0.1  # In voxels: so narrow a PSF means that the units differ
 # The margin of an axis, shared by its two ends, in widths of the PSF's core: the least, and that
 # for a halo. Wider ones gave no better picture. Between them it is twice the reach of this share
 # of the light, which a coarse sample of so many points an axis finds.
-_LEAST_MARGIN, _HALO_MARGIN, _SHARE, _COARSE = 3.0, 8.0, 0.99, 33
+_LEAST_MARGIN, _HALO_MARGIN, _SHARE, _COARSE = 3.0, 8.0, 0.9, 33
 _FEWEST_VOXELS = 6
 
 
 def blur_of(psf: PSF, grid: Grid, dtype: type) -> LinearOperator:
     """Return the blur on a canvas. It wraps around, and so cuts the PSF to the canvas's shape."""
     taps = np.minimum(2 * support(psf, grid) + 1, grid.shape).astype(int)
-    kernel = sample_kernel(psf, Grid(taps, grid.voxel_size)).astype(dtype, copy=False)
+    kernel: Array = sample_kernel(psf, Grid(taps, grid.voxel_size)).astype(dtype, copy=False)
     if not (np.isfinite(total := kernel.sum()) and total > 0):
         raise InputError("psf puts no finite light on the image's voxels: check its units (µm)")
     return Convolution(grid.shape, kernel, periodic=True, dtype=dtype)

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, broadcast, grid_shape, non_negative, real_array
+from splitpsf.deconvolution.background import find_background
 from splitpsf.deconvolution.tiles import Box, bin_means
 from splitpsf.errors import InputError
 from splitpsf.functionals.poisson import ignored_voxels
 
-_BACKGROUND_VOXELS, _DARKEST = 100, 2  # Bins average the noise tenfold; this percentile is used.
 _BIN = 8  # The side of the bins whose means fill large gaps.
 _SIGNIFICANT = 5  # Standard deviations: a signal within the noise of its sum says nothing.
 _MOST_PHOTONS = 1e15  # Squares of larger counts overflow float32.
@@ -59,14 +59,23 @@ def _filled(values: Array, gaps: Array) -> Array:
 
 
 class Observation:
-    """Counts, the voxels to ignore, and the background: a number, or an array that broadcasts."""
+    """Counts, the voxels to ignore, and the background: a number, or an array that broadcasts.
+
+    If the background is to be found, ``floor`` is the share of it that is known, as read noise is.
+    """
 
     def __init__(
-        self, counts: ArrayLike, background: ArrayLike | None, mask: ArrayLike | None
+        self,
+        counts: ArrayLike,
+        background: ArrayLike | None,
+        mask: ArrayLike | None,
+        *,
+        floor: float = 0.0,
     ) -> None:
         self.counts, self.mask = _checked_counts(counts, mask)
-        level = _lowest_level(self.counts, self.mask) if background is None else background
-        self.level = non_negative("background", level, np.float32)
+        if background is None:
+            background = max(find_background(self.counts, self.mask), floor)
+        self.level = non_negative("background", background, np.float32)
         self._background = broadcast("background", self.level, self.counts.shape)
 
     def window(self, box: Box) -> Window:
@@ -80,13 +89,6 @@ class Observation:
         """Return the sum of some counts over the background."""
         window = self.window(box)
         return float(np.nansum(window.counts - window.background))
-
-
-def _lowest_level(image: Array, mask: Array | None) -> float:
-    """Return a background that errs low, since one too high erases faint sources."""
-    side = math.ceil(_BACKGROUND_VOXELS ** (1 / max(sum(n > 1 for n in image.shape), 1)))
-    bins = [min(side, max(length // 8, 1)) for length in image.shape]
-    return float(np.nanpercentile(bin_means(image, bins, mask), _DARKEST))
 
 
 def _checked_counts(counts: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:

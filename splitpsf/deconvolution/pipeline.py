@@ -27,6 +27,7 @@ from splitpsf.optics import PSF, Grid
 
 # For a tighter tolerance the engine works in float64, and the operators must be as exact.
 _SINGLE_TOLERANCE = 1e-5
+_MOST_ITERATIONS = 2000
 _USUAL_ITERATIONS = 20  # Only the progress bar needs it.
 
 
@@ -65,7 +66,7 @@ def deconvolve(
     weight: float | None = None,
     mask: ArrayLike | None = None,
     tol: float | None = None,
-    max_iterations: int = 2000,
+    max_iterations: int = _MOST_ITERATIONS,
     memory: float = 2e9,
     executor: Executor | None = None,
     progress: Progress = silent,
@@ -118,7 +119,7 @@ def deconvolve_frames(
     weight: float | None = None,
     mask: ArrayLike | None = None,
     tol: float | None = None,
-    max_iterations: int = 2000,
+    max_iterations: int = _MOST_ITERATIONS,
     memory: float = 2e9,
     executor: Executor | None = None,
 ) -> Iterator[Deconvolution]:
@@ -142,8 +143,8 @@ def checked_settings(
     regulariser: str | Regulariser | None,
     weight: float | None,
     tol: float | None,
-    max_iterations: int,
-    executor: Executor | None,
+    max_iterations: int = _MOST_ITERATIONS,
+    executor: Executor | None = None,
 ) -> Settings:
     """Return the settings, if they are valid."""
     if regulariser is None and weight is not None:

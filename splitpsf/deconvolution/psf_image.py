@@ -47,7 +47,7 @@ def _floor(values: Array) -> tuple[float, float]:
     """Return the background, and the standard deviation of its noise."""
     bins = bin_means(values, [min(_BIN, max(n // _ROOMY, 1)) for n in values.shape])
     level = float(np.percentile(bins, _DARKEST))
-    if level > values.max() - level and np.ptp(values) == 0:
+    if np.ptp(values) == 0:
         return 0.0, 0.0
     if values.shape[-1] < 3:
         return level, 0.0

@@ -66,6 +66,14 @@ _SOLID_WEIGHT, _SOLID_SMOOTHNESS = _Law(0.22, -1.0), _Law(0.07)
 # and the size of the derivative beside x, at the cutoff.
 _FINE_STEPS = _Law(2.25, 0.5, -0.3), _Law(4.0, -0.3, 0.1), _Law(0.77)
 _SOLID_STEPS = _Law(7.4, 0, -0.5), _Law(26), _Law(1.14)
+# The change in the picture at which each has settled. A dim sample's picture is less certain, and
+# may change by more. On the samples of the fit the error then falls by about a tenth more.
+_FINE_SETTLED, _SOLID_SETTLED = _Law(0.135, 0, 0.3), _Law(0.072, 0, 0.4)
+# Spots sharpen more slowly under a wide blur. So the first share also goes with this power of the
+# blur's mean power over its highest, against that of a typical confocal.
+_BY_FOCUS, _CONFOCAL = 0.12, 0.007
+# The others have to find their steps first, and creep meanwhile.
+_SETTLED = 0.01
 # The other weights over the noise of the deviance's gradient, which a derivative's norm resists
 # summed over the PSF's width: a factor, and the power of that width.
 _OTHER_WEIGHTS = {
@@ -86,10 +94,19 @@ _GENTLE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """A regulariser's terms. ``steps`` are those of the data, of these terms, and of positivity."""
+    """A regulariser's terms.
+
+    Attributes
+    ----------
+    steps
+        If they are known: those of the data, of these terms, and of positivity.
+    settled
+        The picture is done once the last third of the iterations changed it by this share.
+    """
 
     terms: list[Term]
     steps: tuple[float, ...] | None = None
+    settled: float = _SETTLED
 
 
 def bytes_a_voxel(regulariser: str | Regulariser | None, *, checked: bool) -> int:
@@ -156,7 +173,9 @@ def _roughness(weight: float, canvas: Canvas, pilot: Pilot) -> Penalty:
     np.divide(_FINE_SLOPE(sample) * canvas.norm / math.sqrt(sample.count), slope, out=slope)
     factor = size / sample.cutoff
     both = Laplacian(grid.shape, spacing_of(grid), factor=factor, stacked=True, dtype=canvas.dtype)
-    return Penalty([Term(Roughness(weight / factor**2, slope), both)], (data_step, step))
+    term = Term(Roughness(weight / factor**2, slope), both)
+    focus = min((canvas.norm / abs(canvas.transfer.flat[0])) ** 2 / _CONFOCAL, 1.0)
+    return Penalty([term], (data_step, step), _FINE_SETTLED(sample) * focus**_BY_FOCUS)
 
 
 def _edges(weight: float, canvas: Canvas, sample: Character) -> Penalty:
@@ -170,7 +189,8 @@ def _edges(weight: float, canvas: Canvas, sample: Character) -> Penalty:
         Term(pyproximal.L21(len(shape), weight), gradient),
         Term(pyproximal.L2(sigma=smoothness), Laplacian(shape, spacing, dtype=canvas.dtype)),
     ]
-    return Penalty(terms, (data_step, step * sample.cutoff / size**2, 1 / smoothness, step))
+    steps = data_step, step * sample.cutoff / size**2, 1 / smoothness, step
+    return Penalty(terms, steps, _SOLID_SETTLED(sample))
 
 
 def checked_regulariser(

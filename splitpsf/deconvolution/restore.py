@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyproximal
 
 from splitpsf._checks import Array
 from splitpsf.deconvolution.canvas import Canvas
@@ -17,15 +18,14 @@ from splitpsf.deconvolution.regularisers import (
     default_weight,
     penalty_of,
 )
-from splitpsf.engine import Term, solve
+from splitpsf.engine import State, Term, solve
 from splitpsf.engine.driver import Iterate, unchecked_iterates
+from splitpsf.engine.vectors import norm
 from splitpsf.problems.deconvolution import deconvolution_terms
 
-# The picture has settled once the last third of the iterations changed it by less than a share of
-# its norm. Past the first share the error of the default regularisers falls by under 3%. The others
-# have to find their steps first, and creep meanwhile.
-_LOOK_BACK, _SETTLED, _SETTLED_WHILE_TUNING = 1.5, 0.1, 0.01
-_FEWEST_ITERATIONS = 4
+_FEWEST_ITERATIONS = 3
+# Late in a run, only one picture in so many of the iterations so far is looked at.
+_THINNING = 20
 # In a larger image, every other voxel of each axis shows the change as well.
 _WATCHED_VOXELS = 200_000
 
@@ -77,16 +77,20 @@ def restore(
     terms = deconvolution_terms(counts, level, canvas.blur, penalty.terms)
     tick = tick or (lambda _iteration: None)
     if penalty.steps is None or settings.tol is not None:
-        start = pilot.sources
+        start, watch = pilot.sources, _Watch(canvas, penalty.settled)
         del counts, pilot
-        x, converged, iterations = _solved(terms, start, canvas, settings, tick)
+        x, converged, iterations = _solved(terms, start, watch, settings, tick)
     else:
-        fixed = [t if t.functional.hasgrad and i else replace(t, step=step)
-                 for i, (t, step) in enumerate(zip(terms, penalty.steps))]  # fmt: skip
+        fixed = list(map(_with_step, terms, penalty.steps))
         states = unchecked_iterates(fixed, pilot.sources, penalty.steps, {0: pilot.light})
         del counts, pilot
-        x, converged, iterations = _settled(states, canvas, settings, tick)
+        x, converged, iterations = _settled(states, _Watch(canvas, penalty.settled), settings, tick)
     return Restored(np.maximum(x[canvas.image], 0), settings, converged, iterations)
+
+
+def _with_step(term: Term, step: float) -> Term:
+    """Fix a term's step, unless it is a quadratic, which joins the x-step."""
+    return term if isinstance(term.functional, pyproximal.L2) else replace(term, step=step)
 
 
 class _Watch:
@@ -100,35 +104,36 @@ class _Watch:
         self.past: list[tuple[int, Array]] = []
 
     def settled(self, iteration: int, x: Array) -> bool:
-        # Later on a picture in so many is enough, which bounds the memory.
-        if self.past and iteration < self.past[-1][0] * _LOOK_BACK ** (1 / 8):
+        # Over-relaxed steps swing to and fro, so the iterations compared are an even number apart.
+        spacing = 1 if iteration < 2 * _THINNING else 2 * (iteration // (2 * _THINNING))
+        if iteration % spacing:
             return False
         picture = np.maximum(x.reshape(self.shape)[self.box], 0).ravel()
         self.past.append((iteration, picture))
-        while len(self.past) > 1 and self.past[1][0] * _LOOK_BACK <= iteration:
+        while len(self.past) > 1 and self.past[1][0] <= iteration - 2 * math.ceil(iteration / 6):
             del self.past[0]
-        change = np.linalg.norm(picture - self.past[0][1])
-        return iteration >= _FEWEST_ITERATIONS and change <= self.share * np.linalg.norm(picture)
+        change = norm(picture - self.past[0][1])
+        return iteration >= _FEWEST_ITERATIONS and change <= self.share * norm(picture)
 
 
 def _settled(
-    states: Iterator, canvas: Canvas, settings: Settings, tick: Tick
+    states: Iterator[State], watch: _Watch, settings: Settings, tick: Tick
 ) -> tuple[Array, bool, int]:
     """Iterate with steps that are known. The last split begins with the sources."""
-    watch, size = _Watch(canvas, _SETTLED), math.prod(canvas.grid.shape)
+    size = math.prod(watch.shape)
     for iteration, state in enumerate(states, start=1):
         tick(iteration)
         x = state.splits[-1][:size] if settings.regulariser == FINE else state.x
         if (done := watch.settled(iteration, x)) or iteration == settings.max_iterations:
             break
-    return state.splits[-1][:size].reshape(canvas.grid.shape), done, iteration
+    return state.splits[-1][:size].reshape(watch.shape), done, iteration
 
 
 def _solved(
-    terms: list[Term], start: Array, canvas: Canvas, settings: Settings, tick: Tick
+    terms: list[Term], start: Array, watch: _Watch, settings: Settings, tick: Tick
 ) -> tuple[Array, bool, int]:
     """Let the engine find the steps, and stop at the tolerance if there is one."""
-    watch, settled = _Watch(canvas, _SETTLED_WHILE_TUNING), False
+    settled = False
 
     def stop(at: Iterate) -> bool:
         nonlocal settled
@@ -137,7 +142,7 @@ def _solved(
         # A worker's warning would not reach the caller, so stop before the engine gives one.
         return settled or at.iteration == settings.max_iterations
 
-    tolerance = {} if settings.tol is None else {"tol": settings.tol}
+    tolerance: dict = {} if settings.tol is None else {"tol": settings.tol}
     limit = settings.max_iterations
     result = solve(terms, start={"x": start}, max_iterations=limit, callback=stop, **tolerance)
     return _sources(result.x), settled or result.converged, result.iterations

@@ -11,7 +11,7 @@ included, and one prox gives its slope. So how far L can fall bounds how far the
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ class Search:
             self.x_step.weigh(
                 tuple(float((s + damping) / e.step) for s, e in zip(stiffness, self.pairs))
             )
-            return self.x_step.solve({}, [-sum(each.pull() for each in self.pairs)])[0]
+            return self.x_step.solve({}, [-reduce(np.add, (each.pull() for each in self.pairs))])[0]
         slopes = [e.dual if slope is None else slope for e, slope in zip(self.pairs, self.slopes)]
         weights = tuple(
             (each.stiffness(shift, slope) + damping) / each.step

@@ -19,7 +19,7 @@ from splitpsf.engine.problem import Problem
 from splitpsf.engine.proximal import SmoothProximal
 from splitpsf.engine.state import State
 from splitpsf.engine.steps import Scales
-from splitpsf.engine.vectors import EPS, norm, ratio, times, varies
+from splitpsf.engine.vectors import EPS, Scale, norm, ratio, times, varies
 
 # Sizes that vanish at the optimum are measured against this share of a size that does not.
 _FLOOR = 1e-3
@@ -45,7 +45,7 @@ class Residuals:
     force, scale
         r, and what its norm is measured against.
     blur
-        How hard the duals would pull if they were as large as the splits, whose rounding they share.
+        How hard the duals would pull if they were as large as the splits, which round them.
     """
 
     primal: list[float]
@@ -62,7 +62,7 @@ class Residuals:
 def _squares(each: Envelope, image: Array) -> Array:
     """Return the squared sizes of A x, z and their difference, and as pulls, of y and z/γ."""
     rows, step = each.part.rows, each.step
-    sizes = [norm(times(v, rows)) for v in (image, each.split, image - each.split)]
+    sizes: list[Scale] = [norm(times(v, rows)) for v in (image, each.split, image - each.split)]
     sizes.append(norm(times(each.dual, 1 / rows)))
     uneven = varies(rows) or varies(step)
     sizes.append(

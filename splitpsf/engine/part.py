@@ -270,6 +270,8 @@ class Part:
     @cached_property
     def convex(self) -> bool:
         """Whether the functional is convex, as far as its class or some probes tell."""
+        if self._recipe is not None:
+            return True
         if self.term.step is not None and math.isnan(self.value(np.zeros(self.size, self.dtype))):
             # A denoiser is slow, and means nothing far from its data.
             return not self.expands(self.term.step)

@@ -1,7 +1,6 @@
 """Find, and verify, the basis in which an operator is diagonal."""
 
 import math
-from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -116,7 +115,9 @@ def structure_in(part: Part, basis: Basis) -> Structure | None:
     own = part.known and part.term.structure is None and type(basis) is BASES[basis.name]
     if claim and claimed and own and basis.shape == tuple(part.operator.dims):
         part.claim_holds, values = True, _eigenvalues(claim)[None]
-        return replace(claim, **{"gram" if claim.spectrum is None else "spectrum": values})
+        if claim.spectrum is None:
+            return Structure(basis.name, gram=values)
+        return Structure(basis.name, spectrum=values)
     if claim and claimed and (verified := _verified(part, basis, claim, part.precision)):
         part.claim_holds = True
         return verified

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Spectral(XStep):
         kind = np.result_type(self.problem.dtype, 1j if np.iscomplexobj(array) else 1.0)
         return np.asarray(array, kind)
 
-    def _gram(self, index: int, factor: float) -> Array:
+    def _gram(self, index: int, factor: Any) -> Array:
         if index not in self.spectra:
             gram = np.asarray(self.structures[index].gram)
             return np.multiply(gram, factor, dtype=self.problem.dtype)
@@ -54,7 +55,9 @@ class Spectral(XStep):
         # In units of the largest eigenvalue, nothing overflows in single precision.
         unit = max(float(self.weights[i]) * self.parts[i].norm ** 2 for i in others)
         self.gains: dict[int, Array] = {}
-        diagonal = np.asarray(sum(self._gram(i, self.weights[i] / unit) for i in others))
+        diagonal = np.asarray(
+            reduce(np.add, (self._gram(i, self.weights[i] / unit) for i in others))
+        )
         floor = 0 if self.name == "diagonal" else _SMALLEST * diagonal.max()
         # Where the normal matrix is singular, no term sees x, and 0 is as good as any value.
         np.copyto(diagonal, np.inf, where=diagonal <= floor)

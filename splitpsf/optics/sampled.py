@@ -1,6 +1,7 @@
 """A PSF that is given by its samples."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +36,7 @@ class SampledPSF(PSF):
         if not (total := float(values.sum(dtype=float))) > 0:
             raise InputError("samples holds no light: every value is 0")
         self.ndim, self._shares = values.ndim, values / total
-        self._top = np.unravel_index(values.argmax(), values.shape)
+        self._top: list[Any] = list(np.unravel_index(values.argmax(), values.shape))
 
     @property
     def reach(self) -> Array:

@@ -8,12 +8,14 @@ import scipy.signal
 import scipy.stats
 from pylops.utils import dottest
 
-from benchmarks.deconvolution import best_richardson_lucy, cell, error, widefield_image
-from benchmarks.stacks import VOXEL
+from benchmarks.deconvolution import ours, peer
+from benchmarks.specimens import record
 from splitpsf import Term
+from splitpsf.deconvolution import canvas
+from splitpsf.deconvolution.regularisers import NAMES
 from splitpsf.errors import ConvergenceWarning, InputError
-from splitpsf.optics import Gaussian, GaussianMixture, Grid
-from splitpsf.problems import deconvolve, psf_blur
+from splitpsf.optics import Gaussian, GaussianMixture, Grid, SampledPSF
+from splitpsf.problems import deconvolve, deconvolve_frames, psf_blur, total_variation
 
 LOPSIDED = GaussianMixture([0.7, 0.3], [[0, 0], [0.15, -0.2]], [[0.1, 0.12], [0.2, 0.15]])
 
@@ -95,15 +97,100 @@ def test_a_regulariser_of_ones_own_and_a_mask():
     np.testing.assert_allclose(deconvolve(counts, LOPSIDED, 0.1, **options).x, 50, atol=0.5)
 
 
-def test_the_mixture_beats_a_gaussian_and_richardson_lucy(calibration):
-    volume = cell((16, 48, 48))
-    counts, gaussian = widefield_image(volume), Gaussian(calibration.gaussian.psf.sigmas[0])
-    mixture, single = (
-        error(deconvolve(counts, psf, VOXEL, background=3.5, tol=1e-2).x, volume)
-        for psf in (calibration.psf, gaussian)
-    )
-    assert mixture < single
-    assert mixture < best_richardson_lucy(counts, calibration.psf, volume)
+@pytest.mark.parametrize(
+    ("modality", "specimen", "light", "name"),
+    [
+        ("widefield", "filaments", "bright", "roughness"),
+        ("confocal", "bodies", "dim", "edges"),
+        ("confocal", "spots", "dim", "roughness"),
+    ],
+)
+def test_the_default_beats_richardson_lucy_and_keeps_the_photons(modality, specimen, light, name):
+    image = record(modality, specimen, light, (16, 48, 48), seed=5)
+    psf = SampledPSF(image.kernel, image.voxel)
+    (result, _), (lowest, _, iterations) = ours(image, psf), peer(image, psf)
+    assert (result.regulariser, result.converged) == (name, True)
+    assert image.error(result.x) < lowest and result.iterations < iterations
+    assert result.x.sum() == pytest.approx(image.truth.sum(), rel=0.1)
+
+
+def discs(shape=(40, 44)):
+    y, x = np.indices(shape)
+    return 80.0 * (np.hypot(y - 14, x - 15) < 7) + 200.0 * (np.hypot(y - 27, x - 30) < 4)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_regulariser_keeps_the_photons_and_all_but_l1_improve_the_picture(name):
+    counts = image_of(source := discs())
+    result = deconvolve(counts, LOPSIDED, 0.1, regulariser=name, background=3)
+    assert result.x.sum() == pytest.approx(source.sum(), rel=0.05)
+    errors = [np.linalg.norm(each - source) for each in (result.x, counts - 3)]
+    assert name == "l1" or errors[0] < 0.8 * errors[1]
+
+
+def test_a_weight_alone_means_total_variation():
+    options = {"weight": 0.05, "background": 3, "tol": 1e-3}
+    alone = deconvolve(image_of(discs()), LOPSIDED, 0.1, **options)
+    own = deconvolve(image_of(discs()), LOPSIDED, 0.1, regulariser=total_variation, **options)
+    assert (alone.regulariser, alone.weight) == ("tv", 0.05)
+    assert np.linalg.norm(alone.x - own.x) < 0.02 * np.linalg.norm(own.x)
+
+
+@pytest.mark.parametrize("name", ["roughness", "edges"])
+def test_a_tolerance_goes_on_from_where_the_picture_settled(name):
+    counts = image_of(discs())
+    quick = deconvolve(counts, LOPSIDED, 0.1, regulariser=name)
+    exact = deconvolve(counts, LOPSIDED, 0.1, regulariser=name, weight=quick.weight, tol=1e-3)
+    assert exact.converged and exact.iterations > quick.iterations
+    assert np.linalg.norm(quick.x - exact.x) < 0.15 * np.linalg.norm(exact.x)
+
+
+def test_a_sample_that_fills_the_field_is_not_background():
+    levels = np.where(np.arange(64) < 32, 200, 600) * np.ones((64, 1))
+    result = deconvolve(np.random.default_rng(4).poisson(levels), LOPSIDED, 0.1)
+    assert result.background == 0
+    np.testing.assert_allclose([result.x[:, :24].mean(), result.x[:, 40:].mean()], [200, 600], 0.02)
+
+
+@pytest.mark.parametrize("level", [0.3, 5, 400])
+def test_a_flat_background_is_found_without_bias(level):
+    source = np.pad(10 * discs(), 40)
+    counts = np.random.default_rng(1).poisson(mean_of(source) - 3 + level)
+    found = deconvolve(counts, LOPSIDED, 0.1).background
+    assert found == pytest.approx(level, abs=0.05 * np.sqrt(level))
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_image_gives_finite_photons(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.choice([1, 2, 3, 7, 20], rng.integers(1, 4)))
+    psf = Gaussian(10 ** rng.uniform(-1.5, -0.3, len(shape)))
+    mean = 10 ** rng.uniform(-2, 12) * rng.random(shape) ** rng.choice([0, 1, 30])
+    mask = (rng.random(shape) < rng.choice([0, 0.5])) & (np.arange(mean.size).reshape(shape) > 0)
+    result = deconvolve(rng.poisson(mean), psf, 0.1, mask=mask)
+    assert result.x.shape == shape and np.isfinite(result.x).all() and result.x.min() >= 0
+
+
+def test_frames_stream_and_share_the_blur(monkeypatch):
+    frames, read, built = [image_of(each * discs()) for each in (1, 0.5, 2)], [], []
+    alone = [deconvolve(frame, LOPSIDED, 0.1).x for frame in frames]
+    make = canvas.blur_of
+    monkeypatch.setattr(canvas, "blur_of", lambda *given: built.append(0) or make(*given))
+    results = deconvolve_frames((read.append(0) or frame for frame in frames), LOPSIDED, 0.1)
+    for number, result in enumerate(results):
+        assert len(read) == number + 1
+        np.testing.assert_allclose(result.x, alone[number], atol=1e-3)
+    assert len(built) == 1
+    with pytest.raises(InputError, match="the first had"):
+        list(deconvolve_frames([frames[0], frames[1][1:]], LOPSIDED, 0.1))
+
+
+def test_a_blur_need_not_be_a_convolution(monkeypatch):
+    counts = image_of(discs())
+    plain = deconvolve(counts, LOPSIDED, 0.1).x
+    monkeypatch.setattr(canvas, "blur_of", lambda psf, grid, _: psf_blur(psf, grid))
+    other = deconvolve(counts, LOPSIDED, 0.1).x
+    assert np.linalg.norm(other - plain) < 0.05 * np.linalg.norm(plain)
 
 
 def test_an_unfinished_run_warns():

@@ -27,7 +27,7 @@ class Recipe:
 
 
 def recipe_of(f: pyproximal.ProxOperator) -> Recipe | None:
-    """Return the recipe of a functional's prox, if it has one. A subclass may differ, and has not."""
+    """Return the recipe of a functional's prox, if any. A subclass may differ, and has none."""
     kind: type = type(f)
     if kind is wrappers.Multiple:
         inner = recipe_of(f.f)
@@ -52,13 +52,14 @@ def recipe_of(f: pyproximal.ProxOperator) -> Recipe | None:
 
 
 def fits(recipe: Recipe, size: int) -> bool:
-    """Say whether each parameter is one real number, or one for each group, and none is NaN."""
+    """Say whether each parameter is one real number, or one for each group, and is valid."""
     parameters = recipe.first, recipe.second, *(recipe.bounds or ())
     return (
         size % recipe.group == 0
         and all(np.size(each) in (1, size // recipe.group) for each in parameters)
         and not any(np.iscomplexobj(each) or np.isnan(np.max(each)) for each in parameters)
         and all(np.isfinite(each).all() for each in parameters[:2])
+        and (recipe.kind == proxes.POISSON or np.min(recipe.first) >= 0)
     )
 
 
@@ -68,7 +69,7 @@ def formula(recipe: Recipe, voxels: int, size: int, run: int, dtype: np.dtype) -
     def laid_out(parameter: Any) -> Array:
         if np.size(parameter) == 1:
             return np.full(run if run < voxels else size, np.ravel(parameter)[0], dtype)
-        return np.require(parameter, dtype, "CW").ravel()
+        return np.require(parameter, dtype, ["C", "W"]).ravel()
 
     first, second, lower, upper = map(
         laid_out, (recipe.first, recipe.second, *(recipe.bounds or (0.0, 0.0)))

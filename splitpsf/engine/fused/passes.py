@@ -64,7 +64,7 @@ class Passes:
         self._turns = self._slabs()
 
     def _slabs(self) -> list[list[Rows]]:
-        """An adjoint adds to the neighbouring rows. So slabs take two turns, in which none touch."""
+        """An adjoint adds to neighbouring rows. So slabs take two turns, in which none touch."""
         (depth, height, _), offsets = self._taps[:2]
         layers, rows, axis = (depth, height, 1) if depth > 1 else (height, 1, 2)
         reach = int(np.abs(offsets[:, axis]).max(initial=0))
@@ -76,7 +76,7 @@ class Passes:
         return np.empty((2, self.components, self._run), self.dtype)
 
     def _shaped(self, flat: Array) -> Array:
-        return np.require(flat, self.dtype, "CW").reshape(self.components, -1)
+        return np.require(flat, self.dtype, ["C", "W"]).reshape(self.components, -1)
 
     def span(self, rows: Rows) -> slice:
         """Return the voxels of some rows."""
@@ -119,7 +119,7 @@ class Passes:
 
     def image(self, x: Array, rows: Rows | None = None) -> Array:
         """Return the stencil's image, or some rows of it."""
-        source, voxels = np.require(x, self.dtype, "CW"), self.span(rows or (0, self.voxels))
+        source, voxels = np.require(x, self.dtype, ["C", "W"]), self.span(rows or (0, self.voxels))
         out = np.empty((self.components, voxels.stop - voxels.start), self.dtype)
 
         def fill(some: Rows) -> None:
@@ -144,7 +144,7 @@ class Passes:
         none = np.empty((0, 0), self.dtype)
         pairs = [tuple(none if a is None else self._shaped(a) for a in p) for p in (points, splits)]
         # With α = 0 the source does not count, and any finite array of its size will do.
-        source = np.require(points[0] if source is None else source, self.dtype, "CW")
+        source = np.require(points[0] if source is None else source, self.dtype, ["C", "W"])
 
         def run(rows: Rows) -> None:
             scratch = self._scratch()

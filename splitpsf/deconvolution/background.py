@@ -1,0 +1,36 @@
+"""Tell the background of an image from its sample."""
+
+import math
+
+import numpy as np
+
+from splitpsf._checks import Array
+from splitpsf.deconvolution.tiles import bin_means
+
+_BIN_VOXELS = 100  # Bins average the noise tenfold.
+# The darkest bins are those of this percentile, which lies 2 standard deviations under the mean of
+# a flat background. Bins within 3 of that mean belong to it.
+_DARKEST, _UNDER, _WITHIN = 2, 2.05, 3.0
+# A bin is empty if it has under this share of the brightest ones' light.
+_FAINT, _BRIGHTEST = 0.1, 99.9
+# The darkest level is background if so much of the field is empty, or if it is under this share of
+# the mean. Otherwise it may well be the sample's, and taking it off would lose real light.
+_MOSTLY, _DARK = 2 / 3, 0.25
+
+
+def find_background(counts: Array, mask: Array | None) -> float:
+    """Return the level of the darkest regions, or 0 if the sample fills the field."""
+    side = math.ceil(_BIN_VOXELS ** (1 / max(sum(n > 1 for n in counts.shape), 1)))
+    sides = [min(side, max(length // 8, 1)) for length in counts.shape]
+    whole = tuple(slice(n - n % each) for n, each in zip(counts.shape, sides))
+    bins = bin_means(counts[whole], sides, None if mask is None else mask[whole])
+    if not (bins := bins[~np.isnan(bins)]).size:
+        return 0.0
+    darkest, brightest = np.percentile(bins, [_DARKEST, _BRIGHTEST])
+    noise = math.sqrt(max(darkest, 1 / math.prod(sides)) / math.prod(sides))
+    flat = bins <= darkest + (_UNDER + _WITHIN) * noise
+    empty = flat | (bins <= darkest + _FAINT * (brightest - darkest))
+    if empty.mean() < _MOSTLY and darkest > _DARK * bins.mean():
+        return 0.0
+    # On a slope of haze the dark bins have no level of their own, and their mean would be too high.
+    return float(min(bins[flat].mean(), darkest + _UNDER * noise))
