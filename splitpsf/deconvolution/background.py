@@ -9,8 +9,8 @@ from splitpsf.deconvolution.tiles import bin_means
 
 _BIN_VOXELS = 100  # Bins average the noise tenfold.
 # The darkest bins are those of this percentile, which lies 2 standard deviations under the mean of
-# a flat background. Bins within 3 of that mean belong to it.
-_DARKEST, _UNDER, _WITHIN = 2, 2.05, 3.0
+# a flat background, and surely no more than 2.3. Bins within 3.5 of that mean belong to it.
+_DARKEST, _UNDER, _WITHIN, _ROUNDS = 2, 2.3, 3.5, 4
 # A bin is empty if it has under this share of the brightest ones' light.
 _FAINT, _BRIGHTEST = 0.1, 99.9
 # The darkest level is background if so much of the field is empty, or if it is under this share of
@@ -27,10 +27,13 @@ def find_background(counts: Array, mask: Array | None) -> float:
     if not (bins := bins[~np.isnan(bins)]).size:
         return 0.0
     darkest, brightest = np.percentile(bins, [_DARKEST, _BRIGHTEST])
-    noise = math.sqrt(max(darkest, 1 / math.prod(sides)) / math.prod(sides))
-    flat = bins <= darkest + (_UNDER + _WITHIN) * noise
+    level, voxels = darkest, math.prod(sides)
+    for _ in range(_ROUNDS):
+        noise = math.sqrt(max(level, 1 / voxels) / voxels)
+        flat = bins <= level + _WITHIN * noise
+        # On a slope of haze the dark bins have no level of their own, and the mean would climb it.
+        level = min(bins[flat].mean(), darkest + _UNDER * noise)
     empty = flat | (bins <= darkest + _FAINT * (brightest - darkest))
     if empty.mean() < _MOSTLY and darkest > _DARK * bins.mean():
         return 0.0
-    # On a slope of haze the dark bins have no level of their own, and their mean would be too high.
-    return float(min(bins[flat].mean(), darkest + _UNDER * noise))
+    return float(level)

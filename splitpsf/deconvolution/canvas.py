@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from pylops import LinearOperator
-from scipy.fft import next_fast_len
+from scipy.fft import fft, next_fast_len
 
 from splitpsf._checks import Array, Shape
 from splitpsf.deconvolution.tiles import Box
@@ -21,7 +21,7 @@ _NARROWEST_WIDTH = 0.1  # In voxels: so narrow a PSF means that the units differ
 # The margin of an axis, shared by its two ends, in widths of the PSF's core: the least, and that
 # for a halo. Wider ones gave no better picture. Between them it is twice the reach of this share
 # of the light, which a coarse sample of so many points an axis finds.
-_LEAST_MARGIN, _HALO_MARGIN, _SHARE, _COARSE = 3.0, 8.0, 0.9, 33
+_LEAST_MARGIN, _HALO_MARGIN, _SHARE, _COARSE = 4.0, 8.0, 0.9, 33
 _FEWEST_VOXELS = 6
 
 
@@ -107,6 +107,18 @@ class Canvas:
     def norm(self) -> float:
         """The Euclidean norm of the kernel."""
         return math.sqrt(self.mean_over_frequencies(self.power))
+
+    @cached_property
+    def seen(self) -> Array:
+        """For each source, the share of its light that falls on the image."""
+        lines = []
+        for span, length, count in zip(self.image, self.grid.shape, self.transfer.shape):
+            line = np.zeros(length, np.float32)
+            line[span] = 1
+            lines.append(fft(line)[:count])
+        spectrum = reduce(np.multiply.outer, lines)
+        spectrum *= self.transfer.conj()
+        return FourierBasis(self.grid.shape).spend(spectrum)
 
     def mean_over_frequencies(self, values: Array) -> float:
         """Return the mean over all frequencies, of which a real transform holds half."""

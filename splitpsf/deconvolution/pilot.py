@@ -27,6 +27,14 @@ _RIDGE = 2.0
 # frequencies, in steps of this factor on q. Pure noise, or none, ends at one of them.
 _FEWEST, _MOST, _STRIDE = 1e-3, 0.9, 3.0
 _FEWEST_FREQUENCIES = 3
+# Nor is it sought where the blur passes more than this share of the power. A sample whose light is
+# in few frequencies, such as one straight edge, would else be blurred more than it was.
+_HIGHEST_POWER = 0.2
+# Under this share of its mean power, a PSF is not known well enough to be undone.
+_LOWEST_POWER = 1e-3
+# If the blur passes under this share of its mean power in the faintest tenth of the frequencies,
+# they show the noise. It counts as more than Poisson's if it is so by this many standard errors.
+_STOPPED, _FAINTEST, _SIGNIFICANT = 0.03, 0.1, 4.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Character:
         The sources' level in the mean, and where their light is.
     noise, count, typical
         The filtered noise, and the mean count: of all voxels, and where the sources' light falls.
+    dispersion
+        The noise's variance over Poisson's. It is more than 1 if the camera's gain was too low.
     sharpness
         How curved the bright parts are, over the cutoff: about 0.5 for spots, 0.3 for filaments
         and 0.1 for solid bodies.
@@ -56,7 +66,13 @@ class Character:
     noise: float
     count: float
     typical: float
+    dispersion: float
     sharpness: float
+
+    @property
+    def roughness(self) -> float:
+        """The weight on ``(Δx)² / 2x``, beside the deviance, that matches the sources' power."""
+        return self.smoothness * self.mean * self.dispersion
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +102,19 @@ def find_pilot(
     laplacian = Laplacian(canvas.grid.shape, spacing_of(canvas.grid))
     spectrum, bends = basis.forward(light), laplacian.eigenvalues(np.float32)
     if known is None:
-        picked = _some_frequencies(bends.shape)
+        # The first frequency is the mean, of which the model says nothing.
+        picked = np.arange(bends.size) if bends.size <= _SAMPLE else _scattered(bends.size)
+        picked = picked[1:] if bends.size > 1 else picked
         ratios = np.abs(spectrum.flat[picked]).astype(float) ** 2 / (light.size * count)
         powers, levels = canvas.power.flat[picked].astype(float), bends.flat[picked].astype(float)
-        smoothness, cutoff, passed = _fit(ratios, powers / count, levels)
+        dispersion = _dispersion(ratios, powers)
+        most = _HIGHEST_POWER * float(canvas.power.flat[0])
+        damping, cutoff, passed = _fit(ratios / dispersion, powers, levels, most)
+        smoothness = damping / (count * dispersion)
     else:
-        smoothness, count = known.smoothness, known.count
+        damping = known.smoothness * known.count * known.dispersion
     gain = np.square(bends, out=bends)
-    gain *= count * smoothness
+    gain *= damping
     gain += canvas.power
     gain += _RIDGE * canvas.norm**2
     np.reciprocal(gain, out=gain)
@@ -102,22 +123,23 @@ def find_pilot(
     sources = basis.spend(spectrum)
     if known is not None:
         return Pilot(sources, light, known)
-    noise = math.sqrt(count * canvas.mean_over_frequencies(gain * canvas.power * gain))
+    noise = math.sqrt(count * dispersion * canvas.mean_over_frequencies(gain * canvas.power * gain))
     # A mean within its own noise is taken at that.
     mean = max(float(excess.mean()), math.sqrt(count / excess.size)) / abs(canvas.transfer.flat[0])
     peak, curvature = _bright_parts(sources, canvas, laplacian, noise)
-    passed *= count / canvas.norm**2
-    found = smoothness, cutoff, passed, mean, peak, noise, count, typical, curvature / cutoff
-    return Pilot(sources, light, Character(*map(float, found)))
+    found = smoothness, cutoff, passed / canvas.norm**2, mean, peak, noise, count, typical
+    return Pilot(sources, light, Character(*map(float, found), dispersion, curvature / cutoff))
 
 
-def _some_frequencies(shape: tuple[int, ...]) -> Array:
-    """Return flat indices of frequencies off the axes, on which the edges put their power."""
-    inner = [max(n - 1, 1) for n in shape]
-    size = math.prod(inner)
-    chosen = np.arange(size) if size <= _SAMPLE else _scattered(size)
-    places = (index + (n > 1) for index, n in zip(np.unravel_index(chosen, inner), shape))
-    return np.ravel_multi_index(tuple(places), shape)
+def _dispersion(ratios: Array, powers: Array) -> float:
+    """Return the power of the frequencies that the blur stops, over that of Poisson noise."""
+    highest = np.quantile(powers, _FAINTEST)
+    if highest > _STOPPED * powers.mean():
+        return 1.0
+    # The power of noise is exponential, so its median is log 2 times its mean.
+    stopped = ratios[powers <= highest]
+    found = float(np.median(stopped)) / math.log(2)
+    return found if found > 1 + _SIGNIFICANT / (math.log(2) * math.sqrt(stopped.size)) else 1.0
 
 
 def _scattered(size: int) -> Array:
@@ -125,10 +147,10 @@ def _scattered(size: int) -> Array:
     return (np.arange(_SAMPLE) * ((math.sqrt(5) - 1) / 2) % 1 * size).astype(int)
 
 
-def _fit(ratios: Array, powers: Array, bends: Array) -> tuple[float, float, float]:
-    """Return q, and the Laplacian and the blur's power at the frequencies that decide it.
+def _fit(ratios: Array, powers: Array, bends: Array, most: float) -> tuple[float, float, float]:
+    """Return q times the noise's power, and the Laplacian and the blur's power at the cutoff.
 
-    The spectrum's power over the noise's, ``ratios``, has the mean ``1 + powers / (q bends²)``.
+    The spectrum's power over the noise's has the mean ``1 + powers / (that × bends²)``.
     """
     bends, powers = np.maximum(bends, np.finfo("f4").eps ** 2), powers + np.finfo("f4").tiny
     signals = powers / bends**2
@@ -138,7 +160,9 @@ def _fit(ratios: Array, powers: Array, bends: Array) -> tuple[float, float, floa
         return float((noise * (1 - noise)) @ (np.minimum(ratios * noise, _OUTLIER) - 1))
 
     fewest = min(max(_FEWEST, _FEWEST_FREQUENCIES / signals.size), _MOST)
-    high, lowest = np.log(np.quantile(signals, [1 - fewest, 1 - _MOST]))
+    fewest = min(max(fewest, np.mean(powers > most)), _MOST)
+    widest = np.clip(np.mean(powers > _LOWEST_POWER * powers.mean()), fewest, _MOST)
+    high, lowest = np.log(np.quantile(signals, [1 - fewest, 1 - widest]))
     found, stride = high, math.log(_STRIDE)
     while found > lowest and score(found) > 0:
         found -= stride

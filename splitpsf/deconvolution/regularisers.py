@@ -60,6 +60,8 @@ class _Law:
 # deviance's gradient, and the pilot's signal-to-noise ratio that halves that slope.
 _FINE_WEIGHT, _FINE_SLOPE = _Law(1.9, 1.5, -1.0), _Law(0.6, 1.7, -0.5)
 _FINE_SIGNAL = _Law(10.7, 0, -0.3)
+# A slope takes its share of the light that the pilot missed, so it is never more than this.
+_STEEPEST = 0.1
 # Of edges: the weight over that noise, and the quadratic's over the pilot's own.
 _SOLID_WEIGHT, _SOLID_SMOOTHNESS = _Law(0.22, -1.0), _Law(0.07)
 # The data's step over the typical count; its ratio to the step on x, over the blur's mean power;
@@ -123,13 +125,13 @@ def default_name(sample: Character) -> str:
 
 def default_weight(regulariser: str | Regulariser, canvas: Canvas, sample: Character) -> float:
     """Return the weight that suits a sample. A function gets that of total variation."""
-    noise = canvas.norm / math.sqrt(sample.typical)
+    noise = canvas.norm * math.sqrt(sample.dispersion / sample.typical)
     if regulariser == FINE:
-        return _FINE_WEIGHT(sample) * sample.smoothness * sample.mean
+        return _FINE_WEIGHT(sample) * sample.roughness
     if regulariser == SOLID:
         return _SOLID_WEIGHT(sample) * noise / math.sqrt(sample.cutoff)
     if regulariser == "smoothness":
-        return _FINE_WEIGHT(sample) * sample.smoothness * sample.mean / sample.peak
+        return _FINE_WEIGHT(sample) * sample.roughness / sample.peak
     factor, power = _OTHER_WEIGHTS["tv" if callable(regulariser) else regulariser]
     return float(factor * max(canvas.width[finest_axis(canvas.grid)], _NARROWEST) ** power * noise)
 
@@ -170,7 +172,8 @@ def _roughness(weight: float, canvas: Canvas, pilot: Pilot) -> Penalty:
     slope *= 1 / (_FINE_SIGNAL(sample) * sample.noise)
     np.square(slope, out=slope)
     slope += 1
-    np.divide(_FINE_SLOPE(sample) * canvas.norm / math.sqrt(sample.count), slope, out=slope)
+    noise = canvas.norm * math.sqrt(sample.dispersion / sample.count)
+    np.divide(min(_FINE_SLOPE(sample) * noise, _STEEPEST), slope, out=slope)
     factor = size / sample.cutoff
     both = Laplacian(grid.shape, spacing_of(grid), factor=factor, stacked=True, dtype=canvas.dtype)
     term = Term(Roughness(weight / factor**2, slope), both)
@@ -182,7 +185,7 @@ def _edges(weight: float, canvas: Canvas, sample: Character) -> Penalty:
     """``weight Σ ‖∇x‖``, and a quadratic on the Laplacian that keeps it from making stairs."""
     shape, spacing = canvas.grid.shape, spacing_of(canvas.grid)
     data_step, step, size = _steps(_SOLID_STEPS, canvas, sample)
-    smoothness = _SOLID_SMOOTHNESS(sample) * sample.smoothness * sample.mean / sample.peak
+    smoothness = _SOLID_SMOOTHNESS(sample) * sample.roughness / sample.peak
     smoothness *= weight / default_weight(SOLID, canvas, sample)
     gradient = Differences(shape, spacing=spacing, periodic=True, dtype=canvas.dtype)
     terms = [

@@ -28,6 +28,14 @@ _FEWEST_ITERATIONS = 3
 _THINNING = 20
 # In a larger image, every other voxel of each axis shows the change as well.
 _WATCHED_VOXELS = 200_000
+# A picture counts as at least this share of the pilot's noise, or an empty one would never settle.
+_FAINT = 0.3
+# One voxel in so many finds the level that takes off a surplus of light, to this share of it.
+_SPARSELY, _CLOSE, _MOST_ROUNDS = 29, 1e-3, 20
+_OF_NOISE = 0.5
+# On a canvas of fewer voxels an iteration costs so little that the picture may settle further,
+# with the root of their number, and down to this share of the usual change.
+_COSTLY_VOXELS, _FINEST = 1e6, 0.2
 
 Tick = Callable[[int], None]
 
@@ -76,16 +84,21 @@ def restore(
     counts = canvas.padded(window.counts, np.nan)
     terms = deconvolution_terms(counts, level, canvas.blur, penalty.terms)
     tick = tick or (lambda _iteration: None)
+    cheap = np.clip(math.sqrt(counts.size / _COSTLY_VOXELS), _FINEST, 1) if penalty.steps else 1
+    watch = _Watch(canvas, cheap * penalty.settled, pilot.character.noise)
     if penalty.steps is None or settings.tol is not None:
-        start, watch = pilot.sources, _Watch(canvas, penalty.settled)
+        start = pilot.sources
         del counts, pilot
         x, converged, iterations = _solved(terms, start, watch, settings, tick)
     else:
         fixed = list(map(_with_step, terms, penalty.steps))
         states = unchecked_iterates(fixed, pilot.sources, penalty.steps, {0: pilot.light})
+        photons, noise = float(pilot.light[canvas.image].sum()), pilot.character.noise
         del counts, pilot
-        x, converged, iterations = _settled(states, _Watch(canvas, penalty.settled), settings, tick)
-    return Restored(np.maximum(x[canvas.image], 0), settings, converged, iterations)
+        x, converged, iterations = _settled(states, watch, settings, tick)
+        del states, terms, fixed
+        x = _without_surplus(x, canvas, photons, noise)
+    return Restored(x, settings, converged, iterations)
 
 
 def _with_step(term: Term, step: float) -> Term:
@@ -96,11 +109,12 @@ def _with_step(term: Term, step: float) -> Term:
 class _Watch:
     """Compares each picture with the one of a while ago."""
 
-    def __init__(self, canvas: Canvas, share: float) -> None:
+    def __init__(self, canvas: Canvas, share: float, noise: float) -> None:
         seen = math.prod(span.stop - span.start for span in canvas.image)
         stride = 1 + (seen > _WATCHED_VOXELS)
         self.box = tuple(slice(span.start, span.stop, stride) for span in canvas.image)
-        self.shape, self.share = canvas.grid.shape, share
+        self.shape, self.image, self.share = canvas.grid.shape, canvas.image, share
+        self.faint = _FAINT * noise * math.sqrt(seen / stride**canvas.grid.ndim)
         self.past: list[tuple[int, Array]] = []
 
     def settled(self, iteration: int, x: Array) -> bool:
@@ -113,7 +127,9 @@ class _Watch:
         while len(self.past) > 1 and self.past[1][0] <= iteration - 2 * math.ceil(iteration / 6):
             del self.past[0]
         change = norm(picture - self.past[0][1])
-        return iteration >= _FEWEST_ITERATIONS and change <= self.share * norm(picture)
+        return iteration >= _FEWEST_ITERATIONS and change <= self.share * max(
+            norm(picture), self.faint
+        )
 
 
 def _settled(
@@ -127,6 +143,24 @@ def _settled(
         if (done := watch.settled(iteration, x)) or iteration == settings.max_iterations:
             break
     return state.splits[-1][:size].reshape(watch.shape), done, iteration
+
+
+def _without_surplus(x: Array, canvas: Canvas, photons: float, noise: float) -> Array:
+    """Return the sources in the image, lowered alike until the image sees so many photons of them.
+
+    Until a run has converged, cutting off the negative part of the noise adds light. Since only
+    that is to go, they are lowered by less than the noise.
+    """
+    stride = _SPARSELY if x.size > _WATCHED_VOXELS else 1
+    some, shares = (each.ravel()[::stride].astype(float) for each in (x, canvas.seen))
+    surplus, level = (float(np.multiply(x, canvas.seen).sum()) - photons) * some.size / x.size, 0.0
+    # Newton's steps on a concave function, which come from below.
+    for _ in range(_MOST_ROUNDS if surplus > 0 else 0):
+        missing, slope = surplus - shares @ np.minimum(some, level), shares @ (some > level)
+        if missing <= _CLOSE * surplus or not slope > 0:
+            break
+        level += missing / slope
+    return np.maximum(x[canvas.image] - x.dtype.type(min(level, _OF_NOISE * noise)), 0)
 
 
 def _solved(
@@ -145,7 +179,8 @@ def _solved(
     tolerance: dict = {} if settings.tol is None else {"tol": settings.tol}
     limit = settings.max_iterations
     result = solve(terms, start={"x": start}, max_iterations=limit, callback=stop, **tolerance)
-    return _sources(result.x), settled or result.converged, result.iterations
+    x = np.maximum(_sources(result.x).reshape(watch.shape)[watch.image], 0)
+    return x, settled or result.converged, result.iterations
 
 
 def _sources(x: Array | dict[str, Array]) -> Array:
