@@ -131,6 +131,12 @@ class Canvas:
         result[self.image] = values
         return result
 
+    @property
+    def noise_kept(self) -> float:
+        """The mean variance of `continued` white noise. A fade keeps three quarters of it."""
+        shares = ((span.stop - span.start) / n for span, n in zip(self.image, self.grid.shape))
+        return math.prod(0.75 + share / 4 for share in shares)
+
     def continued(self, values: Array) -> Array:
         """Return the same with margins that fade from one end's mirror image to the other's."""
         result = np.empty(self.grid.shape, np.float32)

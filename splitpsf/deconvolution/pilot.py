@@ -34,7 +34,7 @@ _HIGHEST_POWER = 0.2
 _LOWEST_POWER = 1e-3
 # If the blur passes under this share of its mean power in the faintest tenth of the frequencies,
 # they show the noise. It counts as more than Poisson's if it is so by this many standard errors.
-_STOPPED, _FAINTEST, _SIGNIFICANT = 0.03, 0.1, 4.0
+_STOPPED, _FAINTEST, _SIGNIFICANT = 0.03, 0.1, 6.0
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def find_pilot(
         picked = picked[1:] if bends.size > 1 else picked
         ratios = np.abs(spectrum.flat[picked]).astype(float) ** 2 / (light.size * count)
         powers, levels = canvas.power.flat[picked].astype(float), bends.flat[picked].astype(float)
-        dispersion = _dispersion(ratios, powers)
+        dispersion = _dispersion(ratios / canvas.noise_kept, powers)
         most = _HIGHEST_POWER * float(canvas.power.flat[0])
         damping, cutoff, passed = _fit(ratios / dispersion, powers, levels, most)
         smoothness = damping / (count * dispersion)
@@ -136,10 +136,9 @@ def _dispersion(ratios: Array, powers: Array) -> float:
     highest = np.quantile(powers, _FAINTEST)
     if highest > _STOPPED * powers.mean():
         return 1.0
-    # The power of noise is exponential, so its median is log 2 times its mean.
     stopped = ratios[powers <= highest]
-    found = float(np.median(stopped)) / math.log(2)
-    return found if found > 1 + _SIGNIFICANT / (math.log(2) * math.sqrt(stopped.size)) else 1.0
+    found = float(np.minimum(stopped, 2 * _OUTLIER * np.median(stopped)).mean())
+    return found if found > 1 + _SIGNIFICANT / math.sqrt(stopped.size) else 1.0
 
 
 def _scattered(size: int) -> Array:

@@ -23,7 +23,9 @@ from splitpsf.engine.driver import Iterate, unchecked_iterates
 from splitpsf.engine.vectors import norm
 from splitpsf.problems.deconvolution import deconvolution_terms
 
-_FEWEST_ITERATIONS = 3
+# A run takes at least so many iterations: more on a small canvas, where they cost next to nothing,
+# up to this many voxels in all.
+_FEWEST_ITERATIONS, _FREE_VOXELS = (3, 24), 6e6
 # Late in a run, only one picture in so many of the iterations so far is looked at.
 _THINNING = 20
 # In a larger image, every other voxel of each axis shows the change as well.
@@ -32,10 +34,6 @@ _WATCHED_VOXELS = 200_000
 _FAINT = 0.3
 # One voxel in so many finds the level that takes off a surplus of light, to this share of it.
 _SPARSELY, _CLOSE, _MOST_ROUNDS = 29, 1e-3, 20
-_OF_NOISE = 0.5
-# On a canvas of fewer voxels an iteration costs so little that the picture may settle further,
-# with the root of their number, and down to this share of the usual change.
-_COSTLY_VOXELS, _FINEST = 1e6, 0.2
 
 Tick = Callable[[int], None]
 
@@ -84,8 +82,7 @@ def restore(
     counts = canvas.padded(window.counts, np.nan)
     terms = deconvolution_terms(counts, level, canvas.blur, penalty.terms)
     tick = tick or (lambda _iteration: None)
-    cheap = np.clip(math.sqrt(counts.size / _COSTLY_VOXELS), _FINEST, 1) if penalty.steps else 1
-    watch = _Watch(canvas, cheap * penalty.settled, pilot.character.noise)
+    watch = _Watch(canvas, penalty.settled, pilot.character.noise)
     if penalty.steps is None or settings.tol is not None:
         start = pilot.sources
         del counts, pilot
@@ -93,11 +90,11 @@ def restore(
     else:
         fixed = list(map(_with_step, terms, penalty.steps))
         states = unchecked_iterates(fixed, pilot.sources, penalty.steps, {0: pilot.light})
-        photons, noise = float(pilot.light[canvas.image].sum()), pilot.character.noise
+        photons = float(pilot.light[canvas.image].sum())
         del counts, pilot
-        x, converged, iterations = _settled(states, watch, settings, tick)
-        del states, terms, fixed
-        x = _without_surplus(x, canvas, photons, noise)
+        last, converged, iterations = _settled(states, watch, settings, tick)
+        del states
+        x = _without_surplus(last, canvas, photons)
     return Restored(x, settings, converged, iterations)
 
 
@@ -115,6 +112,7 @@ class _Watch:
         self.box = tuple(slice(span.start, span.stop, stride) for span in canvas.image)
         self.shape, self.image, self.share = canvas.grid.shape, canvas.image, share
         self.faint = _FAINT * noise * math.sqrt(seen / stride**canvas.grid.ndim)
+        self.fewest = np.clip(_FREE_VOXELS // math.prod(self.shape), *_FEWEST_ITERATIONS)
         self.past: list[tuple[int, Array]] = []
 
     def settled(self, iteration: int, x: Array) -> bool:
@@ -127,14 +125,12 @@ class _Watch:
         while len(self.past) > 1 and self.past[1][0] <= iteration - 2 * math.ceil(iteration / 6):
             del self.past[0]
         change = norm(picture - self.past[0][1])
-        return iteration >= _FEWEST_ITERATIONS and change <= self.share * max(
-            norm(picture), self.faint
-        )
+        return iteration >= self.fewest and change <= self.share * max(norm(picture), self.faint)
 
 
 def _settled(
     states: Iterator[State], watch: _Watch, settings: Settings, tick: Tick
-) -> tuple[Array, bool, int]:
+) -> tuple[State, bool, int]:
     """Iterate with steps that are known. The last split begins with the sources."""
     size = math.prod(watch.shape)
     for iteration, state in enumerate(states, start=1):
@@ -142,15 +138,17 @@ def _settled(
         x = state.splits[-1][:size] if settings.regulariser == FINE else state.x
         if (done := watch.settled(iteration, x)) or iteration == settings.max_iterations:
             break
-    return state.splits[-1][:size].reshape(watch.shape), done, iteration
+    return state, done, iteration
 
 
-def _without_surplus(x: Array, canvas: Canvas, photons: float, noise: float) -> Array:
+def _without_surplus(state: State, canvas: Canvas, photons: float) -> Array:
     """Return the sources in the image, lowered alike until the image sees so many photons of them.
 
-    Until a run has converged, cutting off the negative part of the noise adds light. Since only
-    that is to go, they are lowered by less than the noise.
+    Until a run has converged, cutting off what is negative adds light. No more than that is to go,
+    even if too high a background has left too few photons.
     """
+    x = state.splits[-1][: state.x.size].reshape(canvas.grid.shape)
+    photons = max(photons, float(np.multiply(state.x, canvas.seen.ravel()).sum()))
     stride = _SPARSELY if x.size > _WATCHED_VOXELS else 1
     some, shares = (each.ravel()[::stride].astype(float) for each in (x, canvas.seen))
     surplus, level = (float(np.multiply(x, canvas.seen).sum()) - photons) * some.size / x.size, 0.0
@@ -160,7 +158,7 @@ def _without_surplus(x: Array, canvas: Canvas, photons: float, noise: float) -> 
         if missing <= _CLOSE * surplus or not slope > 0:
             break
         level += missing / slope
-    return np.maximum(x[canvas.image] - x.dtype.type(min(level, _OF_NOISE * noise)), 0)
+    return np.maximum(x[canvas.image] - x.dtype.type(level), 0)
 
 
 def _solved(

@@ -1,7 +1,9 @@
 """A first step for each term, found without the user and whatever the data's scale."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -51,31 +53,46 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
         return _by_curvature(part, part.proximal, point)
     if varies(part.rows):
         return _half_way_of_most(part, point)
-    step = part.term.step or 1.0
-    far = part.prox(point, step)
-    if part.term.step is None and norm(far - point) < _FAINT * norm(point):
+    if part.term.step is not None:
+        return part.term.step, part.prox(point, part.term.step)
+    step = longest = None
+    if part.passes is not None:
+        step, longest = _search(*part.passes.sampled_prox(point))
+    # A sample can miss the few entries that matter. A constraint shows in it, but has no step.
+    if longest is None:
+        step, longest = _search(partial(part.prox, point), point)
+    return step, point if longest is None else part.prox(point, longest)
+
+
+def _search(prox: Callable[[float], Array], point: Array) -> tuple[float | None, float | None]:
+    """Return the step that goes half-way, and one that goes all the way if the prox moves at all."""
+
+    def move(step: float) -> float:
+        return norm(prox(step) - point)
+
+    step = 1.0
+    moves = {step: move(step)}
+    if moves[step] < _FAINT * norm(point):
         step /= _FAINT
-        far = part.prox(point, step)
-    moves = {step: norm(far - point)}
-    if part.term.step is not None or moves[step] == 0:
-        return part.term.step, far
+        moves = {step: move(step)}
+    if moves[step] == 0:
+        return None, None
     for _ in range(_SEARCH_LENGTH):
-        far = part.prox(point, step * _SEARCH_FACTOR)
         step *= _SEARCH_FACTOR
-        moves[step] = norm(far - point)
+        moves[step] = move(step)
         if moves[step] < _ARRIVED * moves[step / _SEARCH_FACTOR]:
             break
     else:
-        return None, point
-    half, step = moves[step] / 2, min(moves)
+        return None, None
+    half, longest, step = moves[step] / 2, step, min(moves)
     for _ in range(_SEARCH_LENGTH):
         if moves[step] < half:
             steps = sorted(moves)
             logs = np.log([max(moves[each], _NO_MOVE * half) for each in steps])
-            return math.exp(np.interp(math.log(half), logs, np.log(steps))), far
+            return math.exp(np.interp(math.log(half), logs, np.log(steps))), longest
         step /= _SEARCH_FACTOR
-        moves[step] = norm(part.prox(point, step) - point)
-    return None, far
+        moves[step] = move(step)
+    return None, longest
 
 
 def _half_way_of_most(part: Part, point: Array) -> tuple[float | None, Array]:
@@ -124,6 +141,8 @@ def initial_scales(problem: Problem) -> Scales:
     for part in parts:
         step, data = _half_way(part, np.zeros(part.size, problem.dtype))
         steps.append(step)
+        if not norm(data):
+            continue
         # A faint row with an ordinary datum must not call for a huge x.
         weights = np.minimum(part.rows, 1.0) if varies(part.rows) else 1.0
         force = times(part.adjoint(times(data, weights**2)), problem.columns)

@@ -110,13 +110,15 @@ class Poisson(ProxOperator):
 
     def of_mean(self, mean: Array) -> float:
         """Return the deviance from a mean that already includes the background."""
-        counts, flat = self.counts.ravel(), np.asarray(mean, np.float64).ravel()
+        counts, flat = self.counts.ravel(), np.asarray(mean, working_type(mean)).ravel()
         if self.mask is not None:
             flat = np.where(self.mask.ravel(), 0, flat)
         lowest = flat.min()
         if lowest < 0 or (lowest == 0 and counts[flat == 0].any()):
             return np.inf
-        return blockwise_sum(deviance_terms, flat if lowest else flat + _TINY, counts)
+        return blockwise_sum(
+            lambda mu, n: deviance_terms(mu.astype(float) + _TINY, n), flat, counts
+        )
 
     def grad(self, x: Array) -> Array:
         """Return ``1 − n/μ``, and 0 at ignored voxels."""

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from splitpsf import Poisson, Prox, Term, regularisers, solve
 from splitpsf.engine import ASB, part
-from splitpsf.engine.fused import iteration, passes
+from splitpsf.engine.fused import passes
 from splitpsf.errors import SolverError
 from splitpsf.functionals import Huber
 from splitpsf.functionals.roughness import Roughness
@@ -27,7 +27,7 @@ def fuse(monkeypatch):
 
     def switch():
         monkeypatch.setattr(part, "SMALLEST_COMPILED", 0)
-        monkeypatch.setattr(iteration, "THINNING", 1)
+        monkeypatch.setattr(passes.Passes, "thinning", 1)
         monkeypatch.setattr(passes, "_RUN", 70)
         monkeypatch.setattr(passes, "_BLOCK", 100)
 

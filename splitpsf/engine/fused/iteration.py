@@ -17,14 +17,12 @@ import numpy as np
 
 from splitpsf._checks import Array
 from splitpsf.engine.fused.held import Held, Joined, Pair, Point, held_in, holding
+from splitpsf.engine.fused.passes import Passes
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.spectral import Spectral
 from splitpsf.engine.state import State
 from splitpsf.engine.tuner import StepTuner
 from splitpsf.engine.vectors import norm
-
-#: The tuner compares norms, and one entry in so many gives them well. A prime fits no grid.
-THINNING = 13
 
 
 class _RightSide:
@@ -170,13 +168,8 @@ def _sample(held: Held) -> tuple[Array, Array]:
     if isinstance(held, Joined):
         return held.x[:0], held.x[:0]
     if (passes := held.part.passes) is None:
-        return held.split[::THINNING].copy(), held.bregman[::THINNING].copy()
-    chosen = passes.thinned(THINNING)
+        return held.split[:: Passes.thinning].copy(), held.bregman[:: Passes.thinning].copy()
     if isinstance(held, Pair):
-        return tuple(  # type: ignore[return-value]
-            np.concatenate([passes.block(whole, rows) for rows in chosen])
-            for whole in (held.split, held.bregman)
-        )
-    points = [passes.block(held.point, rows) for rows in chosen]
-    split = np.concatenate([passes.prox_of_block(v, held.step, r) for v, r in zip(points, chosen)])
-    return split, np.concatenate(points) - split
+        return passes.sample(held.split), passes.sample(held.bregman)
+    prox, point = passes.sampled_prox(held.point)
+    return (split := prox(held.step)), point - split

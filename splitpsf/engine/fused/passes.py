@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,9 @@ class Passes:
     blocks
         Ranges of rows that cover the argument.
     """
+
+    #: Steps follow from ratios of norms, and one entry in so many gives them. A prime fits no grid.
+    thinning = 13
 
     def __init__(
         self, recipe: Recipe, operator: Any, domain: Shape, size: int, dtype: np.dtype
@@ -107,15 +112,29 @@ class Passes:
         """Return the entries of some rows."""
         return whole.reshape(self.components, -1)[:, self.span(rows)].ravel()
 
-    def thinned(self, factor: int) -> list[Rows]:
+    @cached_property
+    def thinned(self) -> list[Rows]:
         """Return one row in so many, as a short range at some place in each block."""
-        sizes = np.array([last - first for first, last in self.blocks])
+        sizes, factor = np.array([last - first for first, last in self.blocks]), self.thinning
         if sizes.min() < factor:
             return self.blocks[::factor]
         counts = np.rint(sizes / factor).astype(int)
         skipped = np.random.default_rng(0).integers(sizes - counts + 1)
         firsts = [first + int(skip) for (first, _), skip in zip(self.blocks, skipped)]
         return [(first, first + int(count)) for first, count in zip(firsts, counts)]
+
+    def sample(self, whole: Array) -> Array:
+        """Return an even sample of an argument's entries."""
+        return np.concatenate([self.block(whole, rows) for rows in self.thinned])
+
+    def sampled_prox(self, point: Array) -> tuple[Callable[[float], Array], Array]:
+        """Return the sample of a point's prox, as a function of the step, and that of the point."""
+        pieces = [(self.block(point, rows), rows) for rows in self.thinned]
+
+        def prox(step: float) -> Array:
+            return np.concatenate([self.prox_of_block(v, step, rows) for v, rows in pieces])
+
+        return prox, np.concatenate([v for v, _ in pieces])
 
     def image(self, x: Array, rows: Rows | None = None) -> Array:
         """Return the stencil's image, or some rows of it."""
