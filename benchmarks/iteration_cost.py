@@ -1,6 +1,6 @@
 """What an iteration of Poisson-TV deconvolution costs, against its own transforms.
 
-``python -m benchmarks.iteration_cost large`` adds the volume of ten times the voxels.
+With the argument ``large`` it takes ten times the voxels, and with ``quick`` only one core.
 """
 
 import sys
@@ -41,14 +41,14 @@ def terms_of(counts):
     ]
 
 
-def pair_time(counts, clock):
-    """Return the shortest time of a transform and its inverse."""
+def pair_time(counts):
+    """Return the median time of a transform and its inverse."""
     times = []
     for _ in range(5):
-        start = clock()
+        start = time.process_time()
         scipy.fft.irfftn(scipy.fft.rfftn(counts), counts.shape)
-        times.append(clock() - start)
-    return min(times)
+        times.append(time.process_time() - start)
+    return np.median(times)
 
 
 def run_times(terms, clock):
@@ -69,17 +69,18 @@ def peak_bytes(counts, **options):
 
 
 def row(shape):
-    counts, cpu = counts_of(shape), time.process_time
+    counts = counts_of(shape)
     with threadpool_limits(1):
-        pair, (each, rest) = pair_time(counts, cpu), run_times(terms_of(counts), cpu)
+        pair, (each, rest) = pair_time(counts), run_times(terms_of(counts), time.process_time)
+        pair = (pair + pair_time(counts)) / 2
         peak, result = peak_bytes(counts, tol=0.03)
-        alone = run_times(terms_of(counts), time.perf_counter)[0] if shape == SHAPES[0] else each
+    assert result.converged
+    figures = [f"{each:.2f}", f"{each / (2 * pair):.2f}", f"{rest / pair:.1f}", peak // counts.size]
+    if "quick" in sys.argv:
+        return ["×".join(map(str, shape)), *figures, ""]
     with threadpool_limits(2):
         shared = run_times(terms_of(counts), time.perf_counter)[0]
-    assert result.converged
-    ratios = each / (2 * pair), rest / pair, peak / counts.size, alone / shared
-    figures = map(format, ratios, (".2f", ".1f", ".0f", ".2f"))
-    return ["×".join(map(str, shape)), f"{each:.2f}", *figures]
+    return ["×".join(map(str, shape)), *figures, f"{each / shared:.2f}"]
 
 
 if __name__ == "__main__":

@@ -19,6 +19,9 @@ from splitpsf.errors import SolverError
 
 # A check costs about an iteration, so checks come so far apart at first, and at most.
 _SHORTEST_GAP, _LONGEST_GAP = 10, 50
+# Beside compiled iterations it costs two. So while the error is so many tolerances, which no gap
+# closes, checks are this much rarer.
+_FAR, _RARER = 30.0, 2
 # An x this many times its first size has run away.
 _RUNAWAY = 1e30
 # The way left to go is taken to be that travelled since the count of iterations was this many
@@ -65,13 +68,15 @@ class Monitor:
         self._first_size = self._noise = self._rounding = 0.0
         self._trail: list[tuple[int, Array]] = []
         self._best, self._refuted, self._fits_since = (math.inf, 0), (0.0, 0), math.inf
-        self._reach = math.inf
+        self._reach = self._last = math.inf
         # A certificate has no use for it.
         self._valued = None if certificate is None else False
 
     def is_due(self, iteration: int) -> bool:
         """Say whether to check after this iteration."""
         gap = self.gap or min(_SHORTEST_GAP + iteration // _LONGEST_GAP, _LONGEST_GAP)
+        if self.problem.compiled and not self.gap and self._last > _FAR * self.problem.tol:
+            gap *= _RARER
         return not self.rows or iteration - self.rows[-1][0] >= gap
 
     def check(self, iteration: int, state: State) -> float:
@@ -85,6 +90,7 @@ class Monitor:
             error = self._error(iteration, state, stalled=stalled)
         except OverflowError:
             raise divergence(self.problem, state, iteration) from None
+        self._last = error
         if error < self._best[0] / 2:
             self._best = error, iteration
         if self.problem.dtype == np.float32:

@@ -65,7 +65,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
 
 
 def _search(prox: Callable[[float], Array], point: Array) -> tuple[float | None, float | None]:
-    """Return the step that goes half-way, and one that goes all the way if the prox moves at all."""
+    """Return the step that goes half-way, and one that goes all the way, if the prox moves."""
 
     def move(step: float) -> float:
         return norm(prox(step) - point)

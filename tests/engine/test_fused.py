@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from splitpsf import Poisson, Prox, Term, regularisers, solve
-from splitpsf.engine import ASB, part
+from splitpsf.engine import ASB, monitor, part
 from splitpsf.engine.fused import passes
 from splitpsf.errors import SolverError
 from splitpsf.functionals import Huber
@@ -28,6 +28,7 @@ def fuse(monkeypatch):
     def switch():
         monkeypatch.setattr(part, "SMALLEST_COMPILED", 0)
         monkeypatch.setattr(passes.Passes, "thinning", 1)
+        monkeypatch.setattr(monitor, "_RARER", 1)
         monkeypatch.setattr(passes, "_RUN", 70)
         monkeypatch.setattr(passes, "_BLOCK", 100)
 

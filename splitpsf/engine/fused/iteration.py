@@ -125,7 +125,15 @@ class FusedIteration:
         """Fill the new point's arrays, and give the x-step its target, in one pass."""
         part, passes, moves = new.part, new.part.passes, new is not old
         assert passes is not None
-        out = right.gathered if passes.stencil else np.empty_like(new.point)
+        # An image from the x-step is ours, and its memory can take the target.
+        spare = source if index in self.x_step.spectra else None
+        out = (
+            right.gathered
+            if passes.stencil
+            else np.empty_like(new.point)
+            if spare is None
+            else spare
+        )
         weight = 1 / new.step if passes.stencil else 1.0
         passes.sweep(
             out,

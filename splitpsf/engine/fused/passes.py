@@ -16,7 +16,9 @@ from splitpsf.engine.fused.proxes import ROUGHNESS
 
 # In voxels: a run fits the first cache, and a block the second. Under the shortest row, a stencil
 # would spend its time on the rows' ends.
-_RUN, _BLOCK, _SHORTEST_ROW = 1024, 1 << 15, 16
+_RUN, _BLOCK, _SHORTEST_ROW = 1024, 1 << 16, 16
+# A sample comes from so many places. Each costs a call.
+_SAMPLES = 32
 
 Rows = tuple[int, int]
 
@@ -114,13 +116,13 @@ class Passes:
 
     @cached_property
     def thinned(self) -> list[Rows]:
-        """Return one row in so many, as a short range at some place in each block."""
-        sizes, factor = np.array([last - first for first, last in self.blocks]), self.thinning
-        if sizes.min() < factor:
-            return self.blocks[::factor]
-        counts = np.rint(sizes / factor).astype(int)
+        """Return one row in so many, as short ranges that are scattered evenly."""
+        rows = self.blocks[-1][1]
+        stretches = _ranges(rows, max(min(_SAMPLES, rows // self.thinning), 1))
+        sizes = np.array([last - first for first, last in stretches])
+        counts = np.maximum(np.rint(sizes / self.thinning).astype(int), 1)
         skipped = np.random.default_rng(0).integers(sizes - counts + 1)
-        firsts = [first + int(skip) for (first, _), skip in zip(self.blocks, skipped)]
+        firsts = [first + int(skip) for (first, _), skip in zip(stretches, skipped)]
         return [(first, first + int(count)) for first, count in zip(firsts, counts)]
 
     def sample(self, whole: Array) -> Array:
