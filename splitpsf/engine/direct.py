@@ -38,12 +38,14 @@ class Direct:
         The factor D² on the step of each entry of x that makes up for the scale of its column.
     """
 
-    def __init__(self, problem: Problem, candidates: Iterable[Part]) -> None:
+    def __init__(
+        self, problem: Problem, candidates: Iterable[Part], columns: Scale | None = None
+    ) -> None:
         self.parts: list[Part] = []
         for part in candidates:
             if part.span is not None and all(part.span != other.span for other in self.parts):
                 self.parts.append(part)
-        self.metric: Scale = _metric(problem.columns)
+        self.metric: Scale = _metric(problem.columns if columns is None else columns)
         self.shares: dict[Part, Scale] = dict.fromkeys(self.parts, 1.0)
         if varies(self.metric):
             # A prox may tie the steps of its entries, and then x must follow.

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
+import pyproximal
 
 from splitpsf._checks import Array
 from splitpsf.engine.direct import Direct
+from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
+from splitpsf.engine.scaling import Squares
 from splitpsf.engine.state import State
-from splitpsf.engine.vectors import norm, times
+from splitpsf.engine.vectors import Scale, norm, times, varies
 from splitpsf.errors import InputError
 
 # Each step first tries to be a little longer, so that it follows the curvature both ways. About
@@ -19,6 +22,8 @@ from splitpsf.errors import InputError
 _GROWTH, _SHRINKAGE = 1.1, 0.5
 # A move under this many times the unit roundoff of x says nothing about the curvature.
 _ROUNDINGS = 100
+# A move beside which any data are small.
+_FAR = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +83,10 @@ class FISTA:
     def start(self, problem: Problem, state: State) -> State:
         if obstacle := self.obstacle(problem) or self.outside(problem, state):
             raise InputError(obstacle)
-        g = _direct(problem)
         smooth = {part: step for part, step in zip(problem.parts, state.steps) if part.smooth}
         here = _Point(state.x, [part.forward(state.x) for part in smooth])
-        tau = 1 / sum(part.gain**2 / step for part, step in smooth.items())
+        columns, tau = _scales(problem, smooth)
+        g = _direct(problem, columns)
         return state.at(state.x, memory=(list(smooth), g, here, here, 1.0, tau))
 
     def step(self, problem: Problem, state: State) -> State:
@@ -123,9 +128,25 @@ class FISTA:
         return replace(moved, steps=tuple(steps))
 
 
-def _direct(problem: Problem) -> Direct:
+def _scales(problem: Problem, steps: dict[Part, float]) -> tuple[Scale, float]:
+    """Return a scale for the columns, and a first τ. Uneven ones get the Hessian's diagonal."""
+    if not any(varies(scale) for scale in (problem.columns, *(part.rows for part in steps))):
+        return 1.0, 1 / sum(part.gain**2 / step for part, step in steps.items())
+    diagonal = np.zeros(problem.size)
+    for part, step in steps.items():
+        curvature = np.full(part.size, 1 / (step * part.metric))
+        if isinstance(part.functional, pyproximal.L2):
+            # The gradient is linear, so its change over a long move shows each entry's weight.
+            far = np.full(part.size, _FAR)
+            curvature = (part.gradient(far) - part.gradient(-far)) / (2 * _FAR)
+        diagonal += Squares(part).of_columns(curvature)
+    typical = float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 1.0
+    return np.sqrt(typical / np.where(diagonal > 0, diagonal, typical)), 1 / typical
+
+
+def _direct(problem: Problem, columns: Scale = 1.0) -> Direct:
     rough = [part for part in problem.parts if not part.smooth]
-    g = Direct(problem, rough)
+    g = Direct(problem, rough, columns)
     if len(rough) == 1:
         g.take_orthogonal(rough[0])
     return g
