@@ -12,7 +12,9 @@ from splitpsf.engine.vectors import Scale, norm, times
 
 # Tuned on small imaging problems: the ratio aimed at, the power that damps each change, its bound,
 # and the share of the others' travel with which each dual counts as moving.
-_AIM, _DAMPING, _LARGEST_FACTOR, _COUPLING = 1.5, 0.6, 10.0, 1e-2
+_AIM, _DAMPING, _LARGEST_FACTOR, _COUPLING = 1.2, 0.6, 10.0, 1e-2
+# After so many passes the travels mostly echo the steps, which any aim but 1 would drive away.
+_EARLY = 300
 # Updates are so many passes over the terms apart, or one in so many of those so far.
 _SHORTEST_GAP, _THINNING = 4, 8
 # Travel under this many times the unit roundoff is rounding.
@@ -78,9 +80,10 @@ class Balance:
         primal = _travel(x, old_x, self.g.metric**-0.5)
         scales = (part.metric**0.5 for part in self.parts)
         dual = np.sqrt(self.gains) * list(map(_travel, duals, old_duals, scales))
+        aim = _AIM if self.count < _EARLY * self.pace else 1.0
         if primal or dual.any():
             with np.errstate(divide="ignore"):
-                wanted = _AIM * (dual + _COUPLING * dual.max()) / (primal * self.loads)
+                wanted = aim * (dual + _COUPLING * dual.max()) / (primal * self.loads)
             factors = np.clip(wanted**_DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
             self._set(self.loads * np.nan_to_num(factors, nan=_LARGEST_FACTOR))
 

@@ -28,7 +28,7 @@ FIT = Term(pp.L2(b=DATA), MATRIX)
 SIGNS = np.sign(DATA)
 LOGISTIC = Smooth(lambda u: np.logaddexp(0, -SIGNS * u).sum(), lambda u: -SIGNS * expit(-SIGNS * u))
 # These take thousands of iterations more to prove an optimum than to come near it.
-SLOW = "lasso_with_a_faint_penalty", "robust_regression"
+SLOW = "lasso_with_a_faint_penalty", "robust_regression", "trend_filtering"
 FOR_FISTA = [name for name in CATALOGUE if "lasso" in name] + [
     "poisson_l1",
     "two_kernel_sizes",
