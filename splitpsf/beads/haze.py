@@ -23,6 +23,7 @@ from splitpsf.beads.copies import Outline
 from splitpsf.beads.spots import CONE_SLOPE
 from splitpsf.beads.volume import Box
 from splitpsf.operators.axis_products import AxisProduct
+from splitpsf.operators.varying import hats
 
 # Knots lie at a sinh(b i): a third of a FWHM apart in z and two thirds across, and farther out a
 # quarter of their distance apart. A cone's light beyond the last radius is as flat as background.
@@ -38,18 +39,13 @@ _ASYMMETRY = 0.3  # The share of a source's light that a radial profile may miss
 # be halo, so it must be plain.
 _FLICKER_EVIDENCE, _DRIFT_EVIDENCE = 2.0, 15.0
 _PAIRS_AT_ONCE = 4000
+_ROUNDING = 1e-6  # The normal matrix is summed in float32; this much keeps it positive definite.
 _AIRY_FWHM, _DEFOCUS = 3.233, 5.566  # One FWHM in optical units: across, and as a phase along z.
 # The prior's widefield PSFs: apertures over the index, errors of the axial FWHM, and spherical
 # aberrations in radians. The pupil has enough rings for the farthest knot.
 _SINES, _STRETCHES, _SPHERICAL, _PUPIL = (0.6, 0.85, 0.95), (0.85, 1.2), (-5, 0, 5), 250
 # Beyond so many radii of the core, a profile strays from those by only this share of its range.
 _NEAR, _FAR_FREEDOM = 1.5, 0.3
-
-
-def hats(points: Array, knots: Array) -> Array:
-    """Return the weights that interpolate linearly from the knots, one row a point."""
-    index = np.interp(points, knots, np.arange(len(knots)))
-    return np.maximum(1 - np.abs(index[:, None] - np.arange(len(knots))), 0)
 
 
 def _knots(spacing: tuple[float, float], low: float, high: float) -> Array:
@@ -159,6 +155,7 @@ class Haze:
         cover = (self._all_rings @ weights).reshape(len(z), -1)
         cross = np.einsum("szj,sm->zjm", z, cover, optimize=True).reshape(planes, -1) @ self._prior
         gram, misfit = self._prior.T @ self._profile_gram(z) @ self._prior, 1.0
+        gram[np.diag_indices_from(gram)] += _ROUNDING * gram.diagonal()
         for _ in range(2):
             factor = scipy.linalg.cho_factor(gram + misfit * np.eye(len(gram)))
             alone, coupling = (scipy.linalg.cho_solve(factor, each) for each in (pull, cross.T))
