@@ -26,7 +26,7 @@ PATIENCE, REPEATS = 4, 3
 # The peer's steps, as multiples of 1/‖A‖ and of 1/‖A‖². The likeliest come first, since each run
 # cuts short the later ones.
 PRIMAL_STEPS = (0.3, 100, 10, 1, 30, 3, 0.1, 300, 0.03, 0.01)
-GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64, 128, 256)
+GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64, 128, 256, 512, 1024)
 
 
 def peers(case):
