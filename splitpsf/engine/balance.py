@@ -1,14 +1,16 @@
 """What the primal-dual schemes share: the role of each term, and the balance of their steps."""
 
 import numpy as np
+import pyproximal
 
 from splitpsf._checks import Array
-from splitpsf.engine.direct import Direct
+from splitpsf.engine.direct import Direct, coarse_metric
+from splitpsf.engine.part import Part
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.proximal import SmoothProximal
 from splitpsf.engine.state import State
 from splitpsf.engine.steps import LARGEST_DRIFT
-from splitpsf.engine.vectors import Scale, norm, times
+from splitpsf.engine.vectors import Scale, norm, times, varies
 
 # Tuned on small imaging problems: the ratio aimed at, the power that damps each change, its bound,
 # and the share of the others' travel with which each dual counts as moving.
@@ -59,7 +61,8 @@ class Balance:
     ) -> None:
         self.g, self.places, self.pace = g, places, pace
         self.parts = [problem.parts[i] for i in places]
-        self.gains = np.array([g.gain(part) for part in self.parts])
+        self.metrics = list(map(_row_metric, self.parts))
+        self.gains = np.array(list(map(g.gain, self.parts, self.metrics)))
         self.first = self.gains / np.array([state.steps[i] for i in places])
         self._set(self.first)
         self.anchor = state.x, [state.duals[i] for i in places]
@@ -68,7 +71,7 @@ class Balance:
     def _set(self, loads: Array) -> None:
         self.loads = np.clip(loads, self.first / LARGEST_DRIFT, self.first * LARGEST_DRIFT)
         levels = (self.loads / self.gains).tolist()
-        self.sigmas: list[Scale] = [s / part.metric for s, part in zip(levels, self.parts)]
+        self.sigmas: list[Scale] = [s / metric for s, metric in zip(levels, self.metrics)]
 
     def update(self, x: Array, duals: list[Array]) -> None:
         """Count a step, and revise the steps if that is due."""
@@ -78,7 +81,7 @@ class Balance:
         self.due += max(_SHORTEST_GAP * self.pace, self.count // _THINNING)
         (old_x, old_duals), self.anchor = self.anchor, (x, duals)
         primal = _travel(x, old_x, self.g.metric**-0.5)
-        scales = (part.metric**0.5 for part in self.parts)
+        scales = (metric**0.5 for metric in self.metrics)
         dual = np.sqrt(self.gains) * list(map(_travel, duals, old_duals, scales))
         aim = _AIM if self.count < _EARLY * self.pace else 1.0
         if primal or dual.any():
@@ -86,6 +89,14 @@ class Balance:
                 wanted = aim * (dual + _COUPLING * dual.max()) / (primal * self.loads)
             factors = np.clip(wanted**_DAMPING, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
             self._set(self.loads * np.nan_to_num(factors, nan=_LARGEST_FACTOR))
+
+
+def _row_metric(part: Part) -> Scale:
+    """In a plain sum of squares a faint row counts for little, and needs no longer dual step."""
+    plain = isinstance(part.functional, pyproximal.L2) and np.ndim(part.functional.sigma) == 0
+    if plain and part.smooth and varies(part.metric):
+        return coarse_metric(np.sqrt(np.maximum(part.metric, 1)))
+    return part.metric
 
 
 def _travel(now: Array, before: Array, scale: Scale) -> float:

@@ -14,7 +14,7 @@ from splitpsf.engine.vectors import Scale, times, varies
 _BULK, _EVEN, _OUTLYING = (5, 95), 4.0, 10.0
 
 
-def _metric(columns: Scale) -> Scale:
+def coarse_metric(columns: Scale) -> Scale:
     """Return the squared scales. Slight ones only slow down the pixels that they single out."""
     if not varies(columns):
         return 1.0
@@ -45,7 +45,7 @@ class Direct:
         for part in candidates:
             if part.span is not None and all(part.span != other.span for other in self.parts):
                 self.parts.append(part)
-        self.metric: Scale = _metric(problem.columns if columns is None else columns)
+        self.metric: Scale = coarse_metric(problem.columns if columns is None else columns)
         self.shares: dict[Part, Scale] = dict.fromkeys(self.parts, 1.0)
         if varies(self.metric):
             # A prox may tie the steps of its entries, and then x must follow.
@@ -58,11 +58,11 @@ class Direct:
         if not self.parts and part.tightness is not None:
             self.parts, self.metric, self.shares = [part], 1.0, {part: part.tightness}
 
-    def gain(self, part: Part) -> float:
-        """Return ``‖E A D‖²`` for another part's rows E, as its ``metric`` has them."""
-        if not (varies(self.metric) or varies(part.metric)):
-            return part.norm**2
-        return part.scaled_norm(part.metric**-0.5, self.metric**0.5) ** 2
+    def gain(self, part: Part, metric: Scale) -> float:
+        """Return ``‖E A D‖²`` of another part, for the rows E that go with a metric ``1/E²``."""
+        if not (varies(self.metric) or varies(metric)):
+            return part.norm**2 / metric
+        return part.scaled_norm(metric**-0.5, self.metric**0.5) ** 2
 
     def prox(self, point: Array, step: float) -> Array:
         """Return the prox of g with the step ``step · metric``. It may overwrite the point."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ def check_operator(operator: Any, *, structure: Structure | None = None, seed: i
                 f"<x, Aᴴ y> is {right:.6g}"
             )
     if isinstance(claim := structure or getattr(a, "structure", None), Structure):
-        _check_structure(term, name, claim)
+        _check_structure(replace(term, structure=claim), name, claim)
 
 
 def _guarded(product: Callable[[Array], Array], who: str) -> Callable[[Array], Array]:
@@ -88,7 +89,7 @@ def _guarded(product: Callable[[Array], Array], who: str) -> Callable[[Array], A
 
 
 def _check_structure(term: Term, name: str, claim: Structure) -> None:
-    """The engine verifies every claim, and warns of a false one."""
+    """The engine verifies a claim that a term makes, and warns of a false one."""
     with warnings.catch_warnings(action="error", category=SplitPSFWarning):
         try:
             Problem([term], tol=_PRECISION, guess=None, fully_split=True)
