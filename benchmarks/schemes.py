@@ -14,6 +14,7 @@ from splitpsf import engine, solve
 SCHEMES = ["ASB", "LinearisedASB", "FISTA", "PrimalDual", "StochasticPrimalDual"]
 CASES = [
     problems.deblurring,
+    problems.mri,
     problems.inpainting,
     problems.tomography,
     problems.logistic,
@@ -25,12 +26,13 @@ PATIENCE, REPEATS = 4, 3
 # The peer's steps, as multiples of 1/‖A‖ and of 1/‖A‖². The likeliest come first, since each run
 # cuts short the later ones.
 PRIMAL_STEPS = (0.3, 100, 10, 1, 30, 3, 0.1, 300, 0.03, 0.01)
-GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64)
+GRADIENT_STEPS = (4, 1.3, 8, 16, 2, 1, 32, 64, 128, 256, 512, 1024)
 
 
 def peers(case):
     """Return PyProximal's solvers by name and step. The operator's norm is not on their clock."""
     a, zero = case.operator, np.zeros(case.operator.shape[1])
+    zero = zero.astype(case.direct.prox(zero, 1.0).dtype)
     norm = 1.01 * float(abs((a.H @ a).eigs(1, tol=1e-3)[0])) ** 0.5
 
     def run(solver, *arguments, **options):
@@ -93,7 +95,6 @@ def rows(case):
         )
 
     shipped = [ratio(each, fastest) for each in (default, *times.values())]
-    print(case.title, default, times, name, peer, flush=True)
     chosen = solve(case.terms, callback=lambda _: True).scheme
     return (
         [case.title, f"{fastest:.2f} s", f"{shipped[0]}: `{chosen}`", *shipped[1:]],

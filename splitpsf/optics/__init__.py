@@ -8,6 +8,7 @@ from splitpsf.optics.psf import PSF
 from splitpsf.optics.sampled import SampledPSF
 from splitpsf.optics.scalar import ScalarPSF
 from splitpsf.optics.theory import BornWolf, theoretical_gaussian
+from splitpsf.optics.varying import VaryingMixture
 
 __all__ = [
     "PSF",
@@ -18,6 +19,7 @@ __all__ = [
     "Grid",
     "SampledPSF",
     "ScalarPSF",
+    "VaryingMixture",
     "expected_counts",
     "intensity",
     "simulate",
