@@ -10,14 +10,18 @@ from splitpsf._checks import Array
 from splitpsf.engine import optimality
 from splitpsf.engine.descent import Search
 from splitpsf.engine.envelope import Envelope
+from splitpsf.engine.fused.blocks import envelopes
 from splitpsf.engine.problem import Problem
 from splitpsf.engine.state import History, State
 from splitpsf.engine.steps import LARGEST_DRIFT, Scales
-from splitpsf.engine.vectors import EPS, Scale, norm, ratio, times
+from splitpsf.engine.vectors import EPS, Scale, norm, ratio
 from splitpsf.errors import SolverError
 
 # A check costs about an iteration, so checks come so far apart at first, and at most.
 _SHORTEST_GAP, _LONGEST_GAP = 10, 50
+# Beside compiled iterations it costs two. So while the error is so many tolerances, which no gap
+# closes, checks are this much rarer.
+_FAR, _RARER = 30.0, 2
 # An x this many times its first size has run away.
 _RUNAWAY = 1e30
 # The way left to go is taken to be that travelled since the count of iterations was this many
@@ -64,13 +68,15 @@ class Monitor:
         self._first_size = self._noise = self._rounding = 0.0
         self._trail: list[tuple[int, Array]] = []
         self._best, self._refuted, self._fits_since = (math.inf, 0), (0.0, 0), math.inf
-        self._reach = math.inf
+        self._reach = self._last = math.inf
         # A certificate has no use for it.
         self._valued = None if certificate is None else False
 
     def is_due(self, iteration: int) -> bool:
         """Say whether to check after this iteration."""
         gap = self.gap or min(_SHORTEST_GAP + iteration // _LONGEST_GAP, _LONGEST_GAP)
+        if self.problem.compiled and not self.gap and self._last > _FAR * self.problem.tol:
+            gap *= _RARER
         return not self.rows or iteration - self.rows[-1][0] >= gap
 
     def check(self, iteration: int, state: State) -> float:
@@ -84,6 +90,7 @@ class Monitor:
             error = self._error(iteration, state, stalled=stalled)
         except OverflowError:
             raise divergence(self.problem, state, iteration) from None
+        self._last = error
         if error < self._best[0] / 2:
             self._best = error, iteration
         if self.problem.dtype == np.float32:
@@ -95,7 +102,7 @@ class Monitor:
 
     def _error(self, iteration: int, state: State, *, stalled: bool) -> float:
         problem, tol = self.problem, self.problem.tol
-        pairs = list(map(Envelope, problem.parts, state.splits, state.duals, self._steps(state)))
+        pairs = envelopes(problem, state, self._steps(state))
         found = self._residuals(iteration, state, pairs)
         if self.certificate is not None:
             return float(self.certificate(problem.unknowns.unpack(problem.solution(state))))
@@ -128,7 +135,7 @@ class Monitor:
         """Return the residuals and record them, in place of any of the same iteration."""
         problem = self.problem
         if self._valued is None:
-            valueless = (math.isnan(each.part.value(each.split)) for each in pairs)
+            valueless = (not e.part.passes and math.isnan(e.part.value(e.split)) for e in pairs)
             self._valued = problem.convex and problem.matched and not any(valueless)
         found = optimality.residuals(problem, self.scales, state.x, pairs, lenient=self._valued)
         if self.rows and self.rows[-1][0] == iteration:
@@ -136,8 +143,7 @@ class Monitor:
         self.rows.append((iteration, max(found.primal), found.dual))
         self.laggard = problem.parts[int(np.argmax(found.primal))].name
         if problem.dtype == np.float32:
-            blur = sum(each.part.pull_of(times(each.split, 1 / each.step)) for each in pairs)
-            self._noise = ratio(_SINGLE_EPS * blur, found.scale)
+            self._noise = ratio(_SINGLE_EPS * found.blur, found.scale)
         return found
 
     def _doubt(
