@@ -8,7 +8,7 @@ from typer import Option
 from splitpsf._progress import progress_bar
 from splitpsf.cli import options
 from splitpsf.cli.console import say, warn
-from splitpsf.cli.inputs import check_files
+from splitpsf.cli.inputs import check_files, placed
 
 _Psfs = Annotated[
     list[Path] | None,
@@ -75,6 +75,7 @@ def deconvolve(
     tolerance: _Tolerance = None,
     memory: _Memory = 2.0,
     voxel_size: options.VoxelSize = None,
+    field_origin: options.FieldOrigin = None,
     offset: options.Offset = None,
     gain: options.Gain = None,
     background: options.Background = None,
@@ -106,8 +107,10 @@ def deconvolve(
     models = psfs.channel_psfs(psf or (), infos, theory, align=align)
     camera = channels.Camera(offset, gain, background)
     each = [
-        channels.Channel(info, *model, camera, time, settings, 1e9 * memory)
-        for info, model in zip(infos, models)
+        channels.Channel(
+            info, placed(model, field_origin), words, camera, time, settings, 1e9 * memory
+        )
+        for info, (model, words) in zip(infos, models)
     ]
     shape = each[0].times, len(each), *infos[0].shape
     with (

@@ -69,7 +69,6 @@ def check_size(shape: Sequence[int]) -> None:
 def read_model(path: Path, field_origin: tuple[float, float] | None = None) -> "PSFFile":
     """Read a psf.json, and repeat the warning of a model that failed its check."""
     from splitpsf.io import read_psf
-    from splitpsf.optics import VaryingMixture
 
     model = read_psf(path)
     if model.calibration.get("trusted") is False:
@@ -78,9 +77,14 @@ def read_model(path: Path, field_origin: tuple[float, float] | None = None) -> "
         # The file's text must not steer the terminal.
         reason = "".join(filter(str.isprintable, str(first))).partition("not to be trusted")[2]
         warn(f"{path}: This model is not to be trusted{reason or ': it failed its own check.'}")
-    if field_origin is not None and isinstance(model.psf, VaryingMixture):
-        return replace(model, psf=model.psf.seen_from(field_origin))
-    return model
+    return replace(model, psf=placed(model.psf, field_origin))
+
+
+def placed(psf: Any, field_origin: tuple[float, float] | None) -> Any:
+    """Apply ``--field-origin``, which means nothing to a PSF that does not vary."""
+    from splitpsf.optics import VaryingMixture
+
+    return psf.seen_from(field_origin) if field_origin and isinstance(psf, VaryingMixture) else psf
 
 
 def read_bead_stacks(

@@ -13,7 +13,7 @@ from splitpsf.cli.inputs import about, read_model, stated_optics
 from splitpsf.deconvolution.psf_image import psf_from_image
 from splitpsf.errors import InputError
 from splitpsf.io import StackInfo, inspect_stack, read_stack
-from splitpsf.optics import PSF, GaussianMixture, Grid, ScalarPSF
+from splitpsf.optics import PSF, GaussianMixture, Grid, ScalarPSF, VaryingMixture
 
 _TABLE = "channels.csv"
 
@@ -153,10 +153,16 @@ def _from_folder(folder: Path, infos: Sequence[StackInfo], *, align: bool) -> li
                     "that shine in every channel, or leave out --align"
                 )
             # A PSF that lies where this channel shows a source puts it where the first does.
-            psf = GaussianMixture(psf.weights, psf.centers + shift, psf.sigmas)
+            psf = _moved(psf, shift)
             words += f", less a shift of {', '.join(f'{1000 * each:.0f}' for each in shift)} nm"
         found.append((psf, words))
     return found
+
+
+def _moved(psf: GaussianMixture, shift: Array) -> GaussianMixture:
+    if isinstance(psf, VaryingMixture):
+        return VaryingMixture(psf.node_weights, psf.all_centers + shift, psf.all_sigmas, psf.extent)
+    return GaussianMixture(psf.weights, psf.centers + shift, psf.sigmas)
 
 
 def _shifts(path: Path) -> Array:

@@ -20,10 +20,11 @@ _MOST_PHOTONS = 1e15  # Squares of larger counts overflow float32.
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Some counts as float32, with NaN on the ignored ones, and their background."""
+    """Some counts as float32, with NaN on the ignored ones, their background, and their place."""
 
     counts: Array
     background: Array
+    corner: tuple[int, ...]
 
     def excess_and_levels(self) -> tuple[Array, float, float]:
         """Return the counts less the background, with gaps filled, and two mean counts.
@@ -83,7 +84,8 @@ class Observation:
         counts = self.counts[box].astype(np.float32)
         if self.mask is not None:
             counts[self.mask[box]] = np.nan
-        return Window(counts, self._background[box] if self.level.ndim else self.level)
+        level = self._background[box] if self.level.ndim else self.level
+        return Window(counts, level, tuple(span.start or 0 for span in box))
 
     def light_in(self, box: Box) -> float:
         """Return the sum of some counts over the background."""

@@ -23,7 +23,7 @@ from splitpsf.deconvolution.regularisers import Regulariser, bytes_a_voxel, chec
 from splitpsf.deconvolution.restore import Restored, Settings, Tick, chosen, restore
 from splitpsf.deconvolution.tiles import Tile, plan_tiles
 from splitpsf.errors import ConvergenceWarning, InputError
-from splitpsf.optics import PSF, Grid
+from splitpsf.optics import PSF, Grid, VaryingMixture
 
 # For a tighter tolerance the engine works in float64, and the operators must be as exact.
 _SINGLE_TOLERANCE = 1e-5
@@ -162,6 +162,8 @@ class Plan:
 
     def __init__(self, psf: PSF, grid: Grid, settings: Settings, memory: float) -> None:
         margin, width = margins(psf, grid)
+        if isinstance(psf, VaryingMixture):
+            psf.check_covers(grid)
         double = settings.tol is not None and settings.tol < _SINGLE_TOLERANCE
         each = bytes_a_voxel(settings.regulariser, checked=settings.tol is not None) * (1 + double)
 

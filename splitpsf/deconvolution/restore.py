@@ -18,6 +18,7 @@ from splitpsf.deconvolution.regularisers import (
     default_weight,
     penalty_of,
 )
+from splitpsf.deconvolution.uniform import as_if_uniform
 from splitpsf.engine import State, Term, solve
 from splitpsf.engine.driver import Iterate, unchecked_iterates
 from splitpsf.engine.vectors import norm
@@ -73,6 +74,7 @@ def restore(
     canvas: Canvas, window: Window, settings: Settings, tick: Tick | None = None
 ) -> Restored:
     """Return the sources within a window."""
+    window = as_if_uniform(canvas, window)
     settings, pilot = chosen(canvas, window, settings)
     assert settings.regulariser is not None and settings.weight is not None
     if not (window.counts > window.background).any():

@@ -53,11 +53,15 @@ def psf_blur(
     return Convolution(grid.shape, kernel, periodic=periodic, dtype=dtype)
 
 
-def varying_blur(psf: VaryingMixture, grid: Grid, taps: Array, dtype: DTypeLike) -> LinearOperator:
-    """Return the blur by each place's own PSF, which is cut to so many ``taps`` an axis."""
+def varying_blur(
+    psf: VaryingMixture, grid: Grid, taps: Array, dtype: DTypeLike, less: PSF | None = None
+) -> LinearOperator:
+    """Return the blur by each place's own PSF, ``less`` another, on so many ``taps`` an axis."""
     kernels = np.array(
         [sample_kernel(each, Grid(taps, grid.voxel_size)) for each in psf.at_nodes()]
     )
+    if less is not None:
+        kernels -= sample_kernel(less, Grid(taps, grid.voxel_size))
     nodes = [knots / size for knots, size in zip(psf.nodes, grid.voxel_size[-2:])]
     table = kernels.reshape(*map(len, nodes), *taps)
     return VaryingConvolution(grid.shape, table, nodes, dtype=dtype)
