@@ -61,7 +61,7 @@ class Direct:
     def gain(self, part: Part, metric: Scale) -> float:
         """Return ``‖E A D‖²`` of another part, for the rows E that go with a metric ``1/E²``."""
         if not (varies(self.metric) or varies(metric)):
-            return part.norm**2 / metric
+            return part.norm**2 / float(metric)
         return part.scaled_norm(metric**-0.5, self.metric**0.5) ** 2
 
     def prox(self, point: Array, step: float) -> Array:
