@@ -1,5 +1,7 @@
 """The Poisson deviance."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from pyproximal import ProxOperator
@@ -93,20 +95,30 @@ class Poisson(ProxOperator):
         level = non_negative("background", background, dtype)
         self.background = broadcast("background", level.copy(), self.counts.shape)
         self._background = self.background.ravel() if level.ndim else level
-        self._ignored = None if self.mask is None else np.flatnonzero(self.mask)
+
+    @cached_property
+    def _ignored(self) -> Array | None:
+        return None if self.mask is None else np.flatnonzero(self.mask)
+
+    def _flat_data(self) -> tuple[Array, Array]:
+        """Return the counts, with −1 where they are ignored, and the background."""
+        counts = self.counts if self.mask is None else self.counts - self.mask
+        return counts.ravel(), self._background
 
     def __call__(self, x: Array) -> float:
         return self.of_mean(self._mean(x))
 
     def of_mean(self, mean: Array) -> float:
         """Return the deviance from a mean that already includes the background."""
-        counts, flat = self.counts.ravel(), np.asarray(mean, np.float64).ravel()
+        counts, flat = self.counts.ravel(), np.asarray(mean, working_type(mean)).ravel()
         if self.mask is not None:
             flat = np.where(self.mask.ravel(), 0, flat)
         lowest = flat.min()
         if lowest < 0 or (lowest == 0 and counts[flat == 0].any()):
             return np.inf
-        return blockwise_sum(deviance_terms, flat if lowest else flat + _TINY, counts)
+        return blockwise_sum(
+            lambda mu, n: deviance_terms(mu.astype(float) + _TINY, n), flat, counts
+        )
 
     def grad(self, x: Array) -> Array:
         """Return ``1 − n/μ``, and 0 at ignored voxels."""
