@@ -96,7 +96,8 @@ def test_dask_survives_a_killed_worker(cluster, tmp_path):
     with open_executor(scheduler=cluster.scheduler_address) as executor:
         found = list(ordered_map(job, range(len(FRAMES)), executor))
     assert (tmp_path / "killed").exists()
-    assert np.array_equal(found, positions(None))
+    assert np.array_equal(found, [positions(None, [frame])[0] for frame in FRAMES])
+    np.testing.assert_allclose(found, positions(None), rtol=0, atol=1e-6)
 
 
 def weigh(shared, item):
