@@ -62,7 +62,8 @@ class Convolution(ShapedOperator):
         # Conjugating the coefficients twice needs no second spectrum.
         if adjoint:
             np.conjugate(coefficients, out=coefficients)
-        coefficients *= self._spectrum
+        # Rounding the spectrum on the way is faster than widening the coefficients.
+        np.multiply(coefficients, self._spectrum, out=coefficients, dtype=coefficients.dtype)
         if adjoint:
             np.conjugate(coefficients, out=coefficients)
         return self._basis.spend(coefficients)[tuple(slice(n) for n in self.dims)]

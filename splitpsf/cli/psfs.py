@@ -1,5 +1,6 @@
 """Find each channel's PSF: a model, an image, a folder from ``calibrate``, or theory."""
 
+import copy
 import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from splitpsf.cli.inputs import about, read_model, stated_optics
 from splitpsf.deconvolution.psf_image import psf_from_image
 from splitpsf.errors import InputError
 from splitpsf.io import StackInfo, inspect_stack, read_stack
-from splitpsf.optics import PSF, GaussianMixture, Grid, ScalarPSF
+from splitpsf.optics import PSF, Grid, ScalarPSF, VaryingMixture
 
 _TABLE = "channels.csv"
 
@@ -153,7 +154,10 @@ def _from_folder(folder: Path, infos: Sequence[StackInfo], *, align: bool) -> li
                     "that shine in every channel, or leave out --align"
                 )
             # A PSF that lies where this channel shows a source puts it where the first does.
-            psf = GaussianMixture(psf.weights, psf.centers + shift, psf.sigmas)
+            psf = copy.copy(psf)
+            psf.centers = psf.centers + shift
+            if isinstance(psf, VaryingMixture):
+                psf.all_centers = psf.all_centers + shift
             words += f", less a shift of {', '.join(f'{1000 * each:.0f}' for each in shift)} nm"
         found.append((psf, words))
     return found

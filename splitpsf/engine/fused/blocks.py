@@ -50,7 +50,7 @@ class BlockEnvelope:
         held, passes = self.held, self.passes
         out = np.zeros(passes.voxels if passes.stencil else self.part.size, passes.dtype)
         blend = -1 / held.step, 1 / held.step
-        passes.sweep(out, blend, (held.point, None), (held.kept, None), (held.step, held.step))
+        passes.sweep(out, blend, (held.point, None), (held.kept, None), held.step)
         return out if passes.stencil else self.part.adjoint(out)
 
     def along(self, x: Array) -> Total:

@@ -57,15 +57,13 @@ class FusedIteration:
         x, images = self._x_step(held)
         if not math.isfinite(norm(x)):
             raise OverflowError
-        right = _RightSide(self.constant, self.problem)
-        held = [
-            self._advance(i, each, x, images.pop(i, None), right) for i, each in enumerate(held)
-        ]
+        moves = [self._begin(each, x, images.pop(i, None)) for i, each in enumerate(held)]
+        steps = state.steps
         if self.tune is not None and self.tune.tick():
-            steps = self.tune.update(_thinned(holding(state, x, held), held)).steps
-            del right
-            right = _RightSide(self.constant, self.problem)
-            held = [self._with_step(i, each, steps[i], right) for i, each in enumerate(held)]
+            splits, bregman = zip(*(self._foresee(*move) for move in moves))
+            steps = self.tune.update(replace(state, x=x, splits=splits, bregman=bregman)).steps
+        right = _RightSide(self.constant, self.problem)
+        held = [self._finish(i, *moves.pop(0), step, right) for i, step in enumerate(steps)]
         self._next = held, right
         return holding(state, x, held)
 
@@ -89,33 +87,38 @@ class FusedIteration:
         del right.gathered
         return self.x_step.solve(right.targets, pending)
 
-    def _advance(
-        self, index: int, held: Held, x: Array, image: Array | None, right: _RightSide
-    ) -> Held:
-        part, step, alpha = held.part, held.step, self.alpha
+    def _begin(self, held: Held, x: Array, image: Array | None) -> tuple[Held, Array | None]:
+        """Return a compiled term with the source of its pass, and any other a step on."""
+        part, step, passes = held.part, held.step, held.part.passes
         if isinstance(held, Joined):
-            return replace(held, x=x)
-        if (passes := part.passes) is None or not passes.stencil:
-            image = part.forward(x) if image is None else image
+            return replace(held, x=x), None
+        if image is None:
+            image = x if passes is not None and passes.stencil else part.forward(x)
         if passes is None:
             split = held.split
-            point = alpha * (image - split) + split + held.bregman
-            split = part.prox(point, step)
-            return self._hand_on(index, Pair(part, step, split, point - split), right)
+            point = self.alpha * (image - split) + split + held.bregman
+            return Pair(part, step, split := part.prox(point, step), point - split), None
         if isinstance(held, Pair):
-            old = Point(part, step, held.split + held.bregman, held.split)
-            point = old.point
-        else:
-            old, point = held, np.empty_like(held.point)
-        new = Point(part, step, point, np.empty_like(point) if passes.costly else None)
-        part.products += passes.stencil and part.span is None
-        return self._sweep(index, old, new, right, source=x if passes.stencil else image)
+            held = Point(part, step, held.split + held.bregman, held.split)
+        return held, x if passes.stencil else image
 
-    def _with_step(self, index: int, held: Held, step: float, right: _RightSide) -> Held:
-        """Change the step, and keep the split and the dual. No one else has seen this point yet."""
-        if isinstance(held, Point) and step != held.step:
-            return self._sweep(index, held, replace(held, step=step), right)
-        if isinstance(held, Pair):
+    def _foresee(self, held: Held, source: Array | None) -> tuple[Array, Array]:
+        """Return a sample of the split and the Bregman variable that this step leads to."""
+        if source is None or not isinstance(held, Point) or held.part.passes is None:
+            return _sample(held)
+        foresee = held.part.passes.sampled_step
+        point, split = foresee(held.point, held.kept, held.step, source, self.alpha)
+        return split, point - split
+
+    def _finish(
+        self, index: int, held: Held, source: Array | None, step: float, right: _RightSide
+    ) -> Held:
+        """Return a term after this step, and change to another step size, at the same dual."""
+        if isinstance(held, Point) and (passes := held.part.passes) is not None:
+            point = np.empty_like(held.point)
+            new = Point(held.part, step, point, np.empty_like(point) if passes.costly else None)
+            return self._sweep(index, held, new, right, source)
+        if isinstance(held, Pair) and step != held.step:
             held = replace(held, step=step, bregman=held.bregman * (step / held.step))
         return self._hand_on(index, held, right)
 
@@ -125,28 +128,24 @@ class FusedIteration:
         """Fill the new point's arrays, and give the x-step its target, in one pass."""
         part, passes, moves = new.part, new.part.passes, new is not old
         assert passes is not None
-        # An image from the x-step is ours, and its memory can take the target.
-        spare = source if index in self.x_step.spectra else None
-        out = (
-            right.gathered
-            if passes.stencil
-            else np.empty_like(new.point)
-            if spare is None
-            else spare
-        )
-        weight = 1 / new.step if passes.stencil else 1.0
+        if passes.stencil:
+            out, weight = right.gathered, 1 / new.step
+            part.products += (1 + moves) * (part.span is None)
+        else:
+            # An image from the x-step is ours, and its memory can take the target.
+            spare = source if index in self.x_step.spectra else None
+            out, weight = np.empty_like(new.point) if spare is None else spare, 1.0
         passes.sweep(
             out,
             (2 * weight, -weight),
             (old.point, new.point if moves else None),
             (old.kept, new.kept if moves else None),
-            (old.step, new.step),
+            old.step,
+            growth=new.step / old.step,
             source=source,
-            alpha=0.0 if source is None else self.alpha,
+            alpha=self.alpha,
         )
-        if passes.stencil:
-            part.products += part.span is None
-        else:
+        if not passes.stencil:
             self._give(index, new, out, right)
         return new
 

@@ -78,11 +78,21 @@ def _rows_in_run(taps: Taps, scratch: Array, row: int, last: int) -> int:
 
 
 @helper(**TIGHT)
-def _move(new: Array, v: Array, z: Array, seen: Array, keep: float, alpha: float) -> None:
-    # The sum goes by way of z: a loop that wrote to an array which may be its input would be slow.
+def _move(new: Array, v: Array, z: Array, seen: Array, alpha: float) -> None:
     for i in range(new.size):
-        z[i] += keep * (v[i] - z[i]) + alpha * (seen[i] - z[i])
-    _copy(new, z)
+        new[i] = v[i] + alpha * (seen[i] - z[i])
+
+
+@helper(**TIGHT)
+def _blend(target: Array, factor: float, other: Array, other_factor: float) -> None:
+    for i in range(other.size):
+        target[i] = factor * target[i] + other_factor * other[i]
+
+
+@helper(**TIGHT)
+def _stretch(v: Array, z: Array, factor: float) -> None:
+    for i in range(v.size):
+        v[i] = z[i] + factor * (v[i] - z[i])
 
 
 @compiled(**TIGHT)
@@ -100,14 +110,15 @@ def sweep(
 ) -> None:
     """Take a term's old point v to a new one, and hand on a blend of that and its prox.
 
-    With ``z = prox(v, before)``, the new point is ``z + keep (v − z) + α (A x − z)``, and the blend
-    is ``p prox(new, after) + q new``. With taps, the source is x, and Aᵀ of the blend is added to
-    ``out``. Without, the source is ``A x``, and ``out`` becomes the blend.
+    The new point is ``v + α (A x − prox v)``, and its prox is z. For a step that is to grow by a
+    factor, it then lies as much farther from z. The blend is ``p z + q new``. With taps, the source
+    is x, and Aᵀ of the blend is added to ``out``. Without, the source is ``A x``, and ``out``
+    becomes the blend.
 
     An empty array stands for none: for no new point, for an old split that must be computed, and
     for a new one that is not to be kept.
     """
-    (old, new), (old_split, new_split), (before, after, keep, alpha, p, q) = points, splits, numbers
+    (old, new), (old_split, new_split), (step, growth, alpha, p, q) = points, splits, numbers
     width, voxels, stencil = taps[0][2], old.shape[1], len(taps[2]) > 0
     image, z, point = scratch[0], scratch[1], new if new.size else old
     while row < last:
@@ -118,18 +129,19 @@ def sweep(
         for c in range(len(old_split)):
             _copy(z[c, : stop - start], old_split[c, start:stop])
         if not old_split.size:
-            prox_run(formula, before, old, start, z, start, stop - start)
+            prox_run(formula, step, old, start, z, start, stop - start)
         for c in range(len(new)):
             seen = image[c] if stencil else source[c * voxels + start :]
-            _move(new[c, start:stop], old[c, start:stop], z[c], seen, keep, alpha)
+            _move(new[c, start:stop], old[c, start:stop], z[c], seen, alpha)
         if new.size:
-            prox_run(formula, after, new, start, z, start, stop - start)
+            prox_run(formula, step, new, start, z, start, stop - start)
         for c in range(len(point)):
             v, blend = point[c, start:stop], z[c]
             if new_split.size:
                 _copy(new_split[c, start:stop], blend)
-            for i in range(v.size):
-                blend[i] = p * blend[i] + q * v[i]
+            if growth != 1:
+                _stretch(v, blend, growth)
+            _blend(blend, p, v, q)
             if not stencil:
                 _copy(out[c * voxels + start : c * voxels + stop], blend)
         if stencil:

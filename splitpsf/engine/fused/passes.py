@@ -14,9 +14,9 @@ from splitpsf.engine.fused import loops
 from splitpsf.engine.fused.formulas import Recipe, formula, taps_of
 from splitpsf.engine.fused.proxes import ROUGHNESS
 
-# In voxels: a run fits the first cache, and a block the second. Under the shortest row, a stencil
+# In voxels: a run stays in the fast caches, and a block in the last. Under the shortest row, a stencil
 # would spend its time on the rows' ends.
-_RUN, _BLOCK, _SHORTEST_ROW = 1024, 1 << 16, 16
+_RUN, _BLOCK, _SHORTEST_ROW = 2048, 1 << 16, 16
 # A sample comes from so many places. Each costs a call.
 _SAMPLES = 32
 
@@ -138,6 +138,20 @@ class Passes:
 
         return prox, np.concatenate([v for v, _ in pieces])
 
+    def sampled_step(
+        self, point: Array, split: Array | None, step: float, source: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        """Return the sample of the point that `sweep` will make, and that of its prox."""
+        pairs = []
+        for rows in self.thinned:
+            v = self.block(point, rows)
+            image = self.image(source, rows) if self.stencil else self.block(source, rows)
+            z = self.prox_of_block(v, step, rows) if split is None else self.block(split, rows)
+            v = v + alpha * (image - z)
+            pairs.append((v, self.prox_of_block(v, step, rows)))
+        points, splits = map(np.concatenate, zip(*pairs))
+        return points, splits
+
     def image(self, x: Array, rows: Rows | None = None) -> Array:
         """Return the stencil's image, or some rows of it."""
         source, voxels = np.require(x, self.dtype, ["C", "W"]), self.span(rows or (0, self.voxels))
@@ -155,16 +169,17 @@ class Passes:
         blend: tuple[float, float],
         points: tuple[Array, Array | None],
         splits: tuple[Array | None, Array | None],
-        steps: tuple[float, float],
+        step: float,
         *,
+        growth: float = 1.0,
         source: Array | None = None,
         alpha: float = 0.0,
     ) -> None:
         """See `loops.sweep`. Each pair is of the old and the new, and None stands for none."""
-        numbers = np.array([*steps, steps[1] / steps[0], alpha, *blend], self.dtype)
+        numbers = np.array([step, growth, alpha, *blend], self.dtype)
         none = np.empty((0, 0), self.dtype)
         pairs = [tuple(none if a is None else self._shaped(a) for a in p) for p in (points, splits)]
-        # With α = 0 the source does not count, and any finite array of its size will do.
+        # Without a new point the source is not read.
         source = np.require(points[0] if source is None else source, self.dtype, ["C", "W"])
 
         def run(rows: Rows) -> None:
