@@ -12,6 +12,13 @@ from tests.released import surface
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("surface-*.json"))
 
+# The sample now decides these. A weight alone still means total variation, and a tolerance is met.
+NEW_DEFAULTS = {
+    ("splitpsf.problems.deconvolve", "regulariser"),
+    ("splitpsf.problems.deconvolve", "tol"),
+    ("splitpsf deconvolve", "--regulariser"),
+}
+
 
 def positional(parameters):
     return [name for name, text in parameters.items() if text.startswith("POSITIONAL")]
@@ -27,7 +34,8 @@ def test_every_released_name_argument_and_flag_remains(release):
             assert argument in now[name], name
             # What was required may become optional, and a keyword may become positional too.
             default = text.split(" ", 1)[1]
-            assert default in ("required", now[name][argument].split(" ", 1)[1]), (name, argument)
+            kept = default in ("required", now[name][argument].split(" ", 1)[1])
+            assert kept or (name, argument) in NEW_DEFAULTS, (name, argument)
         added = [text for argument, text in now[name].items() if argument not in then]
         assert not any(text.endswith("required") and "VAR_" not in text for text in added), name
 
