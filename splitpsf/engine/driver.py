@@ -71,13 +71,16 @@ class Iterate:
             raise divergence(self.problem, self._state, self.iteration) from None
 
     @cached_property
+    def _solution(self) -> Array:
+        return self.problem.solution(self._lean)
+
+    @cached_property
     def x(self) -> Any:
-        problem = self.problem
-        return problem.unknowns.unpack(problem.solution(self._lean).astype(problem.result_dtype))
+        return self.problem.unknowns.unpack(self._solution.astype(self.problem.result_dtype))
 
     @cached_property
     def objective(self) -> float:
-        return sum(self.problem.values(self.problem.solution(self._lean), self._lean))
+        return sum(self.problem.values(self._solution, self._lean))
 
 
 def solve(
@@ -226,7 +229,7 @@ def _held_well(last: Iterate) -> Any:
     problem = last.problem
     if problem.dtype == problem.result_dtype:
         return last.x
-    x = problem.solution(last._lean)
+    x = last._solution
     rounded = x.astype(problem.result_dtype).astype(problem.dtype)
     exact, rough = (
         sum(part.value(part.forward(v)) for part in problem.parts) for v in (x, rounded)

@@ -139,6 +139,9 @@ def initial_scales(problem: Problem) -> Scales:
     parts, steps, guess = problem.parts, [], np.zeros(problem.size, problem.dtype)
     pull = 0.0
     for part in parts:
+        if part.passes is not None and part.passes.likes_zero:
+            steps.append(part.term.step)
+            continue
         step, data = _half_way(part, np.zeros(part.size, problem.dtype))
         steps.append(step)
         if not norm(data):

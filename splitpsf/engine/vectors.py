@@ -23,7 +23,7 @@ def norm(vector: Array) -> float:
         square = float(vector @ vector)
     low, high = _SAFE_SQUARES
     # As whole numbers, zeros are quick to recognise.
-    if low < square < high or not (square or np.count_nonzero(vector.view(f"u{vector.itemsize}"))):
+    if low < square < high or not (square or vector.view(f"u{vector.itemsize}").max(initial=0)):
         return math.sqrt(square)
     return norm(vector.astype(np.float64))
 

@@ -12,10 +12,10 @@ from splitpsf._checks import Array, Shape
 from splitpsf._threads import thread_map
 from splitpsf.engine.fused import loops
 from splitpsf.engine.fused.formulas import Recipe, formula, taps_of
-from splitpsf.engine.fused.proxes import ROUGHNESS
+from splitpsf.engine.fused.proxes import POISSON, QUADRATIC, ROUGHNESS
 
-# In voxels: a run stays in the fast caches, and a block in the last. Under the shortest row, a stencil
-# would spend its time on the rows' ends.
+# In voxels: a run stays in the fast caches, and a block in the last. Under the shortest row, a
+# stencil would spend its time on the rows' ends.
 _RUN, _BLOCK, _SHORTEST_ROW = 2048, 1 << 16, 16
 # A sample comes from so many places. Each costs a call.
 _SAMPLES = 32
@@ -30,6 +30,8 @@ class Passes:
     ----------
     stencil
         Whether the passes apply the operator too.
+    likes_zero
+        Whether 0 is known to be a minimiser.
     costly
         Whether the prox takes longer than keeping its output does.
     blocks
@@ -66,6 +68,9 @@ class Passes:
         self._taps = (depth, height, self.width), offsets, factors, bool(periodic)
         self._run = self.width * max(_RUN // self.width, 1)
         self._formula = formula(recipe, self.voxels, size, self._run, dtype)
+        lower, upper = recipe.bounds or (0, 0)
+        data = recipe.kind in (POISSON, QUADRATIC)
+        self.likes_zero = not data and bool(np.max(lower) <= 0 <= np.min(upper))
         self.costly = recipe.kind == ROUGHNESS
         self.blocks = _ranges(depth * height, -(-self.voxels // _BLOCK))
         self._turns = self._slabs()
