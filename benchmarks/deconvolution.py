@@ -56,7 +56,6 @@ def race(case):
         tracemalloc.stop()
         lowest, theirs, near = peer(image, psf)
         result, seconds = ours(image, psf)
-        alone = ours(image, psf, time.perf_counter)[1]
     with threadpool_limits(2):
         shared = ours(image, psf, time.perf_counter)[1]
     return [
@@ -67,7 +66,7 @@ def race(case):
         f"{seconds:.2f} s, {result.iterations}",
         f"{theirs:.2f} s, {near}",
         f"{theirs / seconds:.1f}",
-        f"{alone / shared:.1f}",
+        f"{seconds / shared:.1f}",
         f"{peak / image.counts.size:.0f}",
         f"{result.x.sum() / image.truth.sum():.2f}",
     ]
@@ -94,6 +93,9 @@ def measured(path):
 
 
 if __name__ == "__main__":
+    for specimen in "spots", "bodies":  # They load the compiled code.
+        first = record("confocal", specimen, "dim", (32, 128, 128))
+        ours(first, SampledPSF(first.kernel, first.voxel))
     header = ["Image", "Default", "Error", "Peer's best", "Time, iterations", "Peer's, to 2%"]
     header += ["Sooner by", "Second core", "Bytes a voxel", "Photons found"]
     publish("deconvolution", header, list(map(race, CASES)))
