@@ -6,7 +6,9 @@ import sys
 from benchmarks.common import ROOT
 
 NAMES = [
+    "convergence",
     "total_variation",
+    "schemes",
     "peers",
     "other_stacks",
     "sparse",
@@ -15,7 +17,9 @@ NAMES = [
     "field",
     "slides",
     "localisation",
+    "picasso",
     "deconvolution",
+    "varying",
     "gauss_transform",
     "headline",
 ]

@@ -13,6 +13,7 @@ from splitpsf.cli import app, main
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC_MODULES = "engine functionals operators optics problems io report batch errors".split()  # noqa: SIM905
+PUBLIC_MODULES += ["regularisers", "testing"]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

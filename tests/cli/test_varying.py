@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from splitpsf.errors import InputError
-from splitpsf.io import read_psf, read_stack, write_psf
+from splitpsf.io import read_psf, read_stack, write_image, write_psf
 from splitpsf.optics import Grid, VaryingMixture, expected_counts
 from splitpsf.problems import localize, localize_frames, psf_blur
 
@@ -58,6 +58,21 @@ def test_each_emitter_is_fitted_with_its_own_psf():
     np.testing.assert_allclose(crop.photons, [2e4], rtol=3e-3)
     with pytest.raises(InputError, match="field-origin"):
         localize(mean[:, 10:, 55:], PSF, VOXEL)
+
+
+def test_deconvolution_sharpens_each_place_with_its_own_psf(run, varying, tmp_path):
+    grid, places = Grid((15, 40, 60), VOXEL), np.array([(0.7, 2, 0.8), (0.7, 2, 5.2)])
+    mean = expected_counts(PSF.seen_from((0, 2)), grid, places, 1e5, background=5)
+    image, out = tmp_path / "image.tif", tmp_path / "out.tif"
+    write_image(image, np.random.default_rng(0).poisson(mean).astype("u2"), VOXEL)
+    write_psf(tmp_path / "one.json", PSF.at((2, 4)))
+    flags = "deconvolve", image, "-o", out, "--offset", 0, "--gain", 1, "--overwrite", "--psf"
+    assert "--field-origin" in run(*flags, varying).err
+    shares = []
+    for psf in (tmp_path / "one.json", varying):
+        assert run(*flags, psf, "--field-origin", 0, 2).status == 0
+        shares.append(read_stack(out).data[6:9, 19:22, 51:54].sum() / 1e5)
+    assert shares[1] > 1.2 * shares[0]
 
 
 def test_the_blur_and_the_virtual_microscope_agree():
