@@ -31,7 +31,7 @@ _FEWEST_FREQUENCIES = 3
 # in few frequencies, such as one straight edge, would else be blurred more than it was.
 _HIGHEST_POWER = 0.2
 # Under this share of its mean power, a PSF is not known well enough to be undone.
-_LOWEST_POWER = 1e-3
+_LOWEST_POWER = 0.1
 # If the blur passes under this share of its mean power in the faintest tenth of the frequencies,
 # they show the noise. It counts as more than Poisson's if it is so by this many standard errors.
 _STOPPED, _FAINTEST, _SIGNIFICANT = 0.03, 0.1, 6.0

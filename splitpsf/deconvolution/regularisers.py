@@ -70,7 +70,7 @@ _FINE_STEPS = _Law(2.25, 0.5, -0.3), _Law(4.0, -0.3, 0.1), _Law(0.77)
 _SOLID_STEPS = _Law(7.4, 0, -0.5), _Law(26), _Law(1.14)
 # The change in the picture at which each has settled. A dim sample's picture is less certain, and
 # may change by more. On the samples of the fit the error then falls by about a tenth more.
-_FINE_SETTLED, _SOLID_SETTLED = _Law(0.135, 0, 0.3), _Law(0.072, 0, 0.4)
+_FINE_SETTLED, _SOLID_SETTLED = _Law(0.135, 0, 0.3), _Law(0.085, 0, 0.6)
 # Spots sharpen more slowly under a wide blur. So the first share also goes with this power of the
 # blur's mean power over its highest, against that of a typical confocal.
 _BY_FOCUS, _CONFOCAL = 0.12, 0.007

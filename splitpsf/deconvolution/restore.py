@@ -27,6 +27,9 @@ from splitpsf.problems.deconvolution import deconvolution_terms
 # A run takes at least so many iterations: more on a small canvas, where they cost next to nothing,
 # up to this many voxels in all.
 _FEWEST_ITERATIONS, _FREE_VOXELS = (3, 24), 6e6
+# With known steps, what still moves long after these many iterations is what the counts leave open,
+# or what a wrong PSF cannot explain. Going on would not improve it, so it counts less and less.
+_PATIENCE = 20
 # Late in a run, only one picture in so many of the iterations so far is looked at.
 _THINNING = 20
 # In a larger image, every other voxel of each axis shows the change as well.
@@ -84,7 +87,7 @@ def restore(
     counts = canvas.padded(window.counts, np.nan)
     terms = deconvolution_terms(counts, level, canvas.blur, penalty.terms)
     tick = tick or (lambda _iteration: None)
-    watch = _Watch(canvas, penalty.settled, pilot.character.noise)
+    watch = _Watch(canvas, penalty.settled, pilot.character.noise, patient=penalty.steps is None)
     if penalty.steps is None or settings.tol is not None:
         start = pilot.sources
         del counts, pilot
@@ -108,13 +111,14 @@ def _with_step(term: Term, step: float) -> Term:
 class _Watch:
     """Compares each picture with the one of a while ago."""
 
-    def __init__(self, canvas: Canvas, share: float, noise: float) -> None:
+    def __init__(self, canvas: Canvas, share: float, noise: float, *, patient: bool) -> None:
         seen = math.prod(span.stop - span.start for span in canvas.image)
         stride = 1 + (seen > _WATCHED_VOXELS)
         self.box = tuple(slice(span.start, span.stop, stride) for span in canvas.image)
         self.shape, self.image, self.share = canvas.grid.shape, canvas.image, share
         self.faint = _FAINT * noise * math.sqrt(seen / stride**canvas.grid.ndim)
         self.fewest = np.clip(_FREE_VOXELS // math.prod(self.shape), *_FEWEST_ITERATIONS)
+        self.patience = math.inf if patient else _PATIENCE
         self.past: list[tuple[int, Array]] = []
 
     def settled(self, iteration: int, x: Array) -> bool:
@@ -126,7 +130,7 @@ class _Watch:
         self.past.append((iteration, picture))
         while len(self.past) > 1 and self.past[1][0] <= iteration - 2 * math.ceil(iteration / 6):
             del self.past[0]
-        change = norm(picture - self.past[0][1])
+        change = norm(picture - self.past[0][1]) / (1 + (iteration / self.patience) ** 2)
         return iteration >= self.fewest and change <= self.share * max(norm(picture), self.faint)
 
 
@@ -149,18 +153,20 @@ def _without_surplus(state: State, canvas: Canvas, photons: float) -> Array:
     Until a run has converged, cutting off what is negative adds light. No more than that is to go,
     even if too high a background has left too few photons.
     """
-    x = state.splits[-1][: state.x.size].reshape(canvas.grid.shape)
-    photons = max(photons, float(np.multiply(state.x, canvas.seen.ravel()).sum()))
+    fitted, seen = state.x.reshape(canvas.grid.shape), canvas.seen[canvas.image]
+    x = state.splits[-1][: state.x.size].reshape(canvas.grid.shape)[canvas.image]
+    added = float(np.multiply(x - fitted[canvas.image], seen).sum())
+    lacking = max(photons - float(np.multiply(fitted, canvas.seen).sum()), 0)
     stride = _SPARSELY if x.size > _WATCHED_VOXELS else 1
-    some, shares = (each.ravel()[::stride].astype(float) for each in (x, canvas.seen))
-    surplus, level = (float(np.multiply(x, canvas.seen).sum()) - photons) * some.size / x.size, 0.0
+    some, shares = (each.flat[::stride].astype(float) for each in (x, seen))
+    surplus, level = (added - lacking) * some.size / x.size, 0.0
     # Newton's steps on a concave function, which come from below.
     for _ in range(_MOST_ROUNDS if surplus > 0 else 0):
         missing, slope = surplus - shares @ np.minimum(some, level), shares @ (some > level)
         if missing <= _CLOSE * surplus or not slope > 0:
             break
         level += missing / slope
-    return np.maximum(x[canvas.image] - x.dtype.type(level), 0)
+    return np.maximum(x - x.dtype.type(level), 0)
 
 
 def _solved(
