@@ -165,10 +165,11 @@ class Plan:
         if isinstance(psf, VaryingMixture):
             psf.check_covers(grid)
         double = settings.tol is not None and settings.tol < _SINGLE_TOLERANCE
-        each = bytes_a_voxel(settings.regulariser, checked=settings.tol is not None) * (1 + double)
 
         def cost(shape: Shape) -> float:
-            return each * math.prod(padded_shape(shape, margin))
+            voxels, checked = math.prod(padded_shape(shape, margin)), settings.tol is not None
+            each = bytes_a_voxel(settings.regulariser, voxels, checked=checked)
+            return each * voxels * (1 + double)
 
         budget = positive_number("memory", memory)
         self.shape, self.settings = grid.shape, settings

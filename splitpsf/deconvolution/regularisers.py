@@ -19,6 +19,7 @@ from splitpsf._checks import one_of
 from splitpsf.deconvolution.canvas import Canvas
 from splitpsf.deconvolution.pilot import Character, Pilot, finest_axis, spacing_of
 from splitpsf.engine import Term
+from splitpsf.engine.part import SMALLEST_COMPILED
 from splitpsf.errors import InputError
 from splitpsf.functionals.roughness import Roughness
 from splitpsf.operators import Differences
@@ -87,8 +88,10 @@ _OTHER_WEIGHTS = {
     "hessian": (0.02, 2),
     "wavelet_sparsity": (0.15, 1),
 }
-# The measured peaks of runs in 3-D, rounded up: unchecked, of some names, and of all the rest.
-_LEAN_BYTES, _BYTES, _OTHER_BYTES = 130, {"generalised_variation": 900}, 250
+# The measured peaks of runs in 3-D, rounded up: of the defaults when compiled and when not, of some
+# names, and of all the rest.
+_COMPILED_BYTES, _PLAIN_BYTES = 110, 210
+_BYTES, _OTHER_BYTES = {"generalised_variation": 1100}, 300
 _NARROWEST = 3.0  # In voxels: a narrower PSF counts as this wide.
 # Slopes that rise by less than this share of the peak over the PSF's width are no edges.
 _GENTLE = 0.1
@@ -111,10 +114,10 @@ class Penalty:
     settled: float = _SETTLED
 
 
-def bytes_a_voxel(regulariser: str | Regulariser | None, *, checked: bool) -> int:
+def bytes_a_voxel(regulariser: str | Regulariser | None, voxels: int, *, checked: bool) -> int:
     """Return the memory that a run takes for each voxel of its canvas."""
     if regulariser in (None, FINE, SOLID) and not checked:
-        return _LEAN_BYTES
+        return _COMPILED_BYTES if voxels >= SMALLEST_COMPILED else _PLAIN_BYTES
     return _BYTES.get(regulariser, _OTHER_BYTES) if isinstance(regulariser, str) else _OTHER_BYTES
 
 

@@ -78,11 +78,11 @@ def test_light_at_one_edge_does_not_reach_the_other():
 def test_tiles_equal_the_whole_on_any_executor():
     source = 100.0 * (np.add.outer(np.sin(np.arange(130) / 7), np.cos(np.arange(140) / 9)) > 0.7)
     counts = image_of(source)
-    whole, tiled = (deconvolve(counts, LOPSIDED, 0.1, memory=memory) for memory in (1e9, 1.6e6))
+    whole, tiled = (deconvolve(counts, LOPSIDED, 0.1, memory=memory) for memory in (1e9, 2.6e6))
     assert (whole.tiles, tiled.tiles > 2) == (1, True)
     assert np.linalg.norm(tiled.x - whole.x) < 0.01 * np.linalg.norm(whole.x)
     with ThreadPoolExecutor(2) as executor:
-        shared = deconvolve(counts, LOPSIDED, 0.1, memory=1.6e6, executor=executor)
+        shared = deconvolve(counts, LOPSIDED, 0.1, memory=2.6e6, executor=executor)
     assert np.array_equal(shared.x, tiled.x)
 
 
