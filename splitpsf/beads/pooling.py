@@ -15,6 +15,8 @@ _MOST_POOLS = 8  # One for each octant of a voxel.
 # The scatter in a sum widens a core of so many voxels by 1.6% and by 0.9%, which `spread` allows
 # for. Each axis on which it is narrower than the first doubles the sums, twice at most.
 _NARROW, _WIDE = 1.6, 2.2
+_OUTSHONE = 0.7  # Of a voxel's usual weight: with less, a neighbour's light rivals the background.
+_COHERENT = 20  # Voxels, about a core's: an error in a neighbour's light is the same on so many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ def pool(
 
 def _sum(beads: Sequence[Bead], shifts: Array, positions: Array, grid: Grid) -> Bead:
     """Sum the light above the backgrounds. The sum's background is its variance with no bead."""
-    excess, seen, variance = np.zeros((3, *grid.shape), np.float32 if len(beads) > 1 else float)
+    precision = np.float32 if len(beads) > 1 else float
+    excess, seen, covered, variance = np.zeros((4, *grid.shape), precision)
     for bead, shift in zip(beads, shifts):
         box = tuple(slice(start, start + n) for start, n in zip(shift, bead.grid.shape))
         level = noise = bead.poisson.background
@@ -97,13 +100,49 @@ def _sum(beads: Sequence[Bead], shifts: Array, positions: Array, grid: Grid) -> 
             weight = weight * np.minimum(calm / noise, 1)
         excess[box] += weight * (bead.poisson.counts - level)
         seen[box] += weight * bead.photons
+        covered[box] += bead.valid * np.float32(bead.photons)
         variance[box] += weight * weight * noise
     photons = np.array([bead.photons for bead in beads])
     valid = variance > 0
     scale = photons.sum() / np.where(valid, seen, np.inf)
     background = np.where(valid, variance * scale**2, sum(bead.background for bead in beads))
-    counts = np.maximum(background + excess * scale, 0)
     position = np.average(positions, axis=0, weights=photons)
+    excess *= scale
+    if (outshone := valid & (seen < _OUTSHONE * covered)).any():
+        _lean_on_rings(excess, background, valid, outshone, _rings(grid, position))
+    counts = np.maximum(background + excess, 0)
     spreads = (positions - position) ** 2 + [bead.spread for bead in beads]
     spread = np.average(spreads, axis=0, weights=photons)
     return Bead(Poisson(counts, background, mask=~valid), grid, position, photons.sum(), spread)
+
+
+def _rings(grid: Grid, position: Array) -> Array:
+    """Number the rings about a bead's axis: one for each plane and each pixel of distance."""
+    lateral = np.ix_(*grid.axes(position)[-2:])
+    distance = (np.sqrt(sum(x**2 for x in lateral)) / max(grid.voxel_size[-2:])).astype(np.int32)
+    planes = np.arange(grid.shape[0], dtype=np.int32)[:, None, None] if grid.ndim == 3 else 0
+    return planes * (distance.max() + 1) + distance
+
+
+def _lean_on_rings(
+    excess: Array, variance: Array, valid: Array, outshone: Array, rings: Array
+) -> None:
+    """Where a neighbour outshines every bead, take the ring's mean and scatter as a prior.
+
+    Two beads alone cannot tell their PSF from one with faint copies of its core at their distance.
+    """
+    weights, own = (valid / variance).ravel(), rings[outshone]
+    total, first, second, number = (
+        np.bincount(rings.ravel(), each)[own]
+        for each in (
+            weights,
+            weights * excess.ravel(),
+            weights * excess.ravel() ** 2,
+            valid.ravel(),
+        )
+    )
+    mean, noise = first / total, variance[outshone]
+    scatter = np.maximum(second / total - mean**2, number / total)
+    share = scatter / (scatter + _COHERENT * np.maximum(noise - scatter, 0))
+    excess[outshone] = mean + share * (excess[outshone] - mean)
+    variance[outshone] = np.minimum(noise, scatter)

@@ -30,6 +30,13 @@ def test_nine_close_beads_on_a_slope_give_the_model_of_one():
     assert_right(slide, result)
 
 
+def test_a_pair_of_beads_leaves_no_ghost_at_their_distance():
+    places = np.array([(1.3, 1.4, 1.4), (1.3, 1.5, 4.0)])
+    result = calibrated(scene((21, 36, 68), places, 3000), kernels=40)
+    ghosts = result.psf(np.outer([1, -1], places[1] - places[0]))
+    assert ghosts.max() < 0.002 * result.psf(np.zeros(3))
+
+
 @pytest.mark.parametrize("kind", ["astigmatic", "tetrapod"])
 def test_a_bead_with_several_lobes_is_one_bead(kind):
     options = {"voxel": (0.2, 0.11, 0.11), "optics": (0.66, 1.4, 1.518)}
