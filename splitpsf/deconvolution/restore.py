@@ -148,18 +148,17 @@ def _settled(
 
 
 def _without_surplus(state: State, canvas: Canvas, photons: float) -> Array:
-    """Return the sources in the image, lowered alike until the image sees so many photons of them.
+    """Return the sources in the image, lowered alike if they alone explain more than its photons.
 
     Until a run has converged, cutting off what is negative adds light. No more than that is to go,
     even if too high a background has left too few photons.
     """
     fitted, seen = state.x.reshape(canvas.grid.shape), canvas.seen[canvas.image]
     x = state.splits[-1][: state.x.size].reshape(canvas.grid.shape)[canvas.image]
-    added = float(np.multiply(x - fitted[canvas.image], seen).sum())
-    lacking = max(photons - float(np.multiply(fitted, canvas.seen).sum()), 0)
+    photons = max(photons, float(np.multiply(fitted[canvas.image], seen).sum()))
     stride = _SPARSELY if x.size > _WATCHED_VOXELS else 1
     some, shares = (each.flat[::stride].astype(float) for each in (x, seen))
-    surplus, level = (added - lacking) * some.size / x.size, 0.0
+    surplus, level = (float(np.multiply(x, seen).sum()) - photons) * some.size / x.size, 0.0
     # Newton's steps on a concave function, which come from below.
     for _ in range(_MOST_ROUNDS if surplus > 0 else 0):
         missing, slope = surplus - shares @ np.minimum(some, level), shares @ (some > level)
