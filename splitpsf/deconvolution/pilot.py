@@ -128,7 +128,7 @@ def find_pilot(
     mean = max(float(excess.mean()), math.sqrt(count / excess.size)) / abs(canvas.transfer.flat[0])
     peak, curvature = _bright_parts(sources, canvas, laplacian, noise)
     found = smoothness, cutoff, passed / canvas.norm**2, mean, peak, noise, count, typical
-    return Pilot(sources, light, Character(*map(float, found), dispersion, curvature / cutoff))
+    return Pilot(sources, light, Character(*map(float, (*found, dispersion, curvature / cutoff))))
 
 
 def _dispersion(ratios: Array, powers: Array) -> float:

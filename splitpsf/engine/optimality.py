@@ -68,7 +68,7 @@ def _squares(each: Envelope, image: Array) -> Array:
     sizes.append(
         norm(times(each.split, 1 / (step * rows))) if uneven else sizes[1] / step / rows**2
     )
-    return np.square(sizes)
+    return np.square(np.array(sizes))
 
 
 def _products(each: Envelope, image: Array) -> Array:
