@@ -8,6 +8,7 @@ from benchmarks.common import ROOT
 NAMES = [
     "convergence",
     "total_variation",
+    "iteration_cost",
     "schemes",
     "peers",
     "other_stacks",
