@@ -6,6 +6,7 @@ from benchmarks.stacks import VOXEL, born_wolf
 from splitpsf.errors import InputError
 from splitpsf.io import read_stack
 from splitpsf.optics import Grid
+from splitpsf.optics.shape import bright_light
 from splitpsf.problems import calibrate
 
 
@@ -53,8 +54,10 @@ def test_beads_of_several_stacks_keep_their_coordinates(method):
         stacks.append(np.random.default_rng(seed).poisson(mean))
     result = calibrate(stacks, VOXEL, method=method, kernels=12)
     assert [candidate.stack for candidate in result.used] == [0, 0, 1]
-    errors = [c.position for c in result.used] - np.concatenate(places)
-    assert np.abs(errors).max() < 0.06
+    points, weights = bright_light(result.psf, result.window)
+    middle = np.average(points, axis=0, weights=weights)
+    errors = [c.position + middle for c in result.used] - np.concatenate(places)
+    assert np.abs(errors).max() < 0.03
     assert np.ptp(errors, axis=0).max() < 0.02
 
 
