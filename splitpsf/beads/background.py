@@ -120,10 +120,12 @@ def _structure(image: Array, variance: Array, bias: Array) -> Array:
         jumps = lines - scipy.ndimage.median_filter(lines, 9, mode="reflect")
         if _shrunk(jumps, 1 / weights.sum(axis), len(lines)).any():
             found += np.expand_dims(_shrunk(lines, 1 / weights.sum(axis), len(lines)), axis)
-    for width in 2 ** np.arange(int(np.log2(max(image.shape))) - 1, 1, -1) + 1:
+    even = found.copy()
+    for width in 2 ** np.arange(int(np.log2(max(image.shape))) - 1, 0, -1) + 1:
         # Two boxes make a triangle, which averages one and a half times a box's pixels an axis.
         pixels = np.minimum(1.5 * width, image.shape).prod()
-        weights = 1 / (variance + pixels * bias**2)
+        # Light no higher than the blotches that were found is more likely theirs than the PSF's.
+        weights = 1 / (variance + pixels * np.maximum(bias - np.std(found - even), 0) ** 2)
         total, weight = (
             scipy.ndimage.uniform_filter(scipy.ndimage.uniform_filter(each, width), width)
             for each in (weights * (image - mean - found), weights)
