@@ -18,6 +18,14 @@ def test_the_table_gives_the_psf_and_its_slopes(position):
     exact[1:] *= -SPOT.unit[:, None]
     for version in (sample, _sample_loops):
         out = np.full(exact.shape, np.nan, np.float32)
-        version(SPOT.table, (1.0, *position), GRID.shape, out, scratch_for(SPOT.table), True)
+        version(
+            SPOT.table,
+            np.eye(2, 4, -1),
+            (1.0, *position),
+            GRID.shape,
+            out,
+            scratch_for(SPOT.table),
+            True,
+        )
         np.testing.assert_allclose(out[0], exact[0], atol=1e-3)
         np.testing.assert_allclose(out[1:], exact[1:], atol=5e-3)
