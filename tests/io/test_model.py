@@ -77,3 +77,10 @@ def test_too_many_kernels_are_refused_before_they_are_parsed(tmp_path, monkeypat
     monkeypatch.delattr(json, "loads")
     with pytest.raises(InputError, match="limit of 100,000 kernels"):
         read_psf(tmp_path)
+
+
+def test_a_stored_field_opens_whole():
+    psf = read_psf(VERSION_1.with_name("psf-field.json")).psf
+    assert psf.extent.tolist() == [4, 8]
+    assert psf.at((1, 2)).weights == pytest.approx([0.75, 0.25])
+    assert psf.at((1, 2)).sigmas[:, 0] == pytest.approx([0.1, 0.2])
