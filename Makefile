@@ -1,9 +1,9 @@
-# Each target works on a fresh machine: it makes its own virtual environment first.
+# Each target works on a fresh machine. They share one virtual environment, and add what they need to it.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test lint docs bench paper
 
 demo: $(VENV)/.product
 	$(BIN)/splitpsf demo -o out/demo --overwrite
@@ -18,6 +18,9 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/python -m docs.builder out/site
+
 bench: $(VENV)/.tools
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -30,6 +33,10 @@ $(BIN)/python:
 $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@ $(VENV)/.product
 
 $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[all,dev]"

@@ -22,7 +22,7 @@ NAMES = [
     "deconvolution",
     "varying",
     "gauss_transform",
-    "headline",
+    "pictures",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -1,4 +1,9 @@
-"""All regularisers on one blurred image, each with a weight chosen without the truth."""
+"""
+Choosing a weight
+=================
+
+All regularisers on one blurred image, each with a weight chosen without the truth.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""Add a scheme, Davis-Yin splitting, in its textbook form. Then check it, and race it."""
+"""
+A new scheme, checked and raced
+===============================
+
+Add a scheme, Davis-Yin splitting, in its textbook form. Then check it, and race it.
+"""
 
 import numpy as np
 import pyproximal

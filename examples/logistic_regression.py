@@ -1,4 +1,9 @@
-"""Sparse logistic regression from a value and a gradient, on features in very different units."""
+"""
+Logistic regression
+===================
+
+Sparse logistic regression from a value and a gradient, on features in very different units.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

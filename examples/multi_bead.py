@@ -1,4 +1,9 @@
-"""One mixture from five beads, each with its own position, brightness and background."""
+"""
+Several beads, one PSF
+======================
+
+One mixture from five beads, each with its own position, brightness and background.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""A new splitting scheme, Chambolle-Pock, raced against ASB under the same driver."""
+"""
+A scheme of the ADMM family
+===========================
+
+A new splitting scheme, Chambolle-Pock, raced against ASB under the same driver.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,9 @@
-"""A functional and an operator of one's own: find a rate from its running sum, despite outliers."""
+"""
+Your own functional and operator
+================================
+
+A functional and an operator of one's own: find a rate from its running sum, despite outliers.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""Deconvolve photon counts with total variation: one line a term, and no step size."""
+"""
+Poisson deconvolution
+=====================
+
+Deconvolve photon counts with total variation: one line a term, and no step size.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

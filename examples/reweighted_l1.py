@@ -1,4 +1,9 @@
-"""Reweighted L1 against plain L1: fewer kernels for the same deviance."""
+"""
+Reweighted L1
+=============
+
+Reweighted L1 against plain L1: fewer kernels for the same deviance.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""Two unknowns: few, sharp stars and a smooth sky, told apart in one blurred image."""
+"""
+Two unknowns
+============
+
+Few, sharp stars and a smooth sky, told apart in one blurred image.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""One data term under four regularisers. Two at once are simply two terms."""
+"""
+Swapping regularisers
+=====================
+
+One data term under four regularisers. Two at once are simply two terms.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""Tomography from 16 views, with a SciPy sparse matrix as the projector."""
+"""
+Tomography
+==========
+
+Tomography from 16 views, with a SciPy sparse matrix as the projector.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

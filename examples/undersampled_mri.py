@@ -1,4 +1,9 @@
-"""A complex image from a quarter of its Fourier coefficients, by total variation."""
+"""
+Undersampled MRI
+================
+
+A complex image from a quarter of its Fourier coefficients, by total variation.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

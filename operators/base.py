@@ -17,9 +17,11 @@ class ShapedOperator(LinearOperator):
         super().__init__(dtype=float_type(dtype), dims=dims, dimsd=dimsd, name=type(self).__name__)
 
     def apply(self, x: Array) -> Array:
+        """Return ``A x`` for an x of shape ``dims``. Unlike ``A @ x``, it checks nothing."""
         raise NotImplementedError
 
     def apply_adjoint(self, y: Array) -> Array:
+        """Return ``Aᵀ y`` for a y of shape ``dimsd``. Unlike ``A.H @ y``, it checks nothing."""
         raise NotImplementedError
 
     def _matvec(self, x: Array) -> Array:

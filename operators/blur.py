@@ -77,6 +77,7 @@ class GaussianBlur(ShapedOperator):
 
     @property
     def structure(self) -> Structure:
+        """What the engine needs for a DCT x-step."""
         # Given only the Gram matrix's eigenvalues, the engine applies the blur by its own product.
         if self._banded is not None:
             return Structure("dct", gram=self._eigenvalues**2)
@@ -140,6 +141,7 @@ class GaussianDictionary(ShapedOperator):
 
     @property
     def structure(self) -> Structure:
+        """What the engine needs for a DCT x-step."""
         if len(self.blurs) == 1:
             return self.blurs[0].structure
         return Structure("dct", spectrum=np.stack([blur._eigenvalues for blur in self.blurs]))

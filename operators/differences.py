@@ -42,6 +42,7 @@ class Differences(ShapedOperator):
 
     @property
     def structure(self) -> Structure:
+        """The eigenvalues of ``AᵀA``, in the Fourier basis if periodic and else in the DCT's."""
         counts = FourierBasis(self.dims).spectrum_shape if self.periodic else self.dims
         turn = np.pi if self.periodic else np.pi / 2
         parts = [

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from splitpsf.functionals import Poisson, Prox, Smooth
 
 __all__ = ["Poisson", "Prox", "Smooth", "Term", "solve"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __getattr__ = lazy_attributes(
     __name__,
     dict.fromkeys(("Poisson", "Prox", "Smooth"), "functionals")

@@ -1,20 +1,21 @@
-"""Run every snippet of the manual: a page's blocks share a namespace and an empty folder."""
+"""The manual's snippets run, its links lead somewhere, and its lists are complete."""
 
 import re
-import shlex
-from importlib import import_module
+import sys
+from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import typer.main
 
-from splitpsf.cli import app, main
+import splitpsf
+from docs.builder import names
+from docs.builder.snippets import BLOCK, run_snippets
+from splitpsf.cli import app
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_MODULES = "engine functionals operators optics problems io report batch errors".split()  # noqa: SIM905
-PUBLIC_MODULES += ["regularisers", "testing"]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def text_of(page):
@@ -26,17 +27,9 @@ def text_of(page):
 )
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(text_of(page)):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            words = shlex.split(line, comments=True)
-            if words[:1] == ["splitpsf"]:
-                with pytest.raises(SystemExit) as stop:
-                    main(words[1:])
-                assert stop.value.code == 0, line
+    run_snippets(page)
+    for picture in tmp_path.glob("first_*.png"):
+        assert f"(images/{picture.name})" in text_of(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -50,13 +43,30 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize(
-    "module", ["", *(f".{name}" for name in PUBLIC_MODULES)], ids=lambda name: f"splitpsf{name}"
-)
-def test_the_api_page_lists_exactly_the_public_names(module):
-    section = text_of(ROOT / "docs" / "api.md").split(f"## `splitpsf{module}`")[1].split("\n## ")[0]
-    cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
-    assert set(re.findall(r"`(\w+)`", cells)) == set(import_module(f"splitpsf{module}").__all__)
+def test_the_api_page_is_made_from_the_docstrings():
+    assert text_of(names.PAGE) == names.api_page(), "run python -m docs.builder.names"
+
+
+def test_an_undocumented_name_is_found_and_we_have_none(monkeypatch):
+    @dataclass
+    class Bare:
+        size: int
+
+        def method(self): ...
+
+    monkeypatch.setitem(sys.modules, "planted", SimpleNamespace(Bare=Bare, __all__=["Bare"]))
+    assert names.undocumented(["planted"]) == ["planted.Bare", "planted.Bare.method"]
+    assert names.undocumented() == []
+
+
+def test_the_readme_leads_to_every_page():
+    manual = text_of(ROOT / "README.md").split("## Manual")[1]
+    assert [page.name for page in PAGES if f"{page.name})" not in manual] == ["README.md"]
+
+
+def test_the_citation_and_the_changelog_know_the_version():
+    assert f"\nversion: {splitpsf.__version__}\n" in text_of(ROOT / "CITATION.cff")
+    assert f"\n## {splitpsf.__version__}\n" in text_of(ROOT / "CHANGELOG.md")
 
 
 def test_the_commands_page_lists_exactly_the_flags():

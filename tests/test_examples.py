@@ -55,6 +55,26 @@ CLAIMS = {
     "stars_and_sky": lambda result, sky, **_: (
         result.x_step == "dct" and np.abs(result.x["sky"] - sky).mean() < 0.05
     ),
+    "inpainting": lambda images, truth, **_: (
+        np.std(images["hessian"] - truth) < 0.5 * np.std(images["total_variation"] - truth)
+    ),
+    "robust_pca": lambda low_rank, truth, **_: np.allclose(low_rank, truth, atol=0.01),
+    "phase_retrieval": lambda found, truth, **_: np.allclose(found, truth, atol=0.01),
+    "watching_a_run": lambda result, kept, truth, **_: (
+        np.std(result.x - truth) < 0.5 * np.std(kept["iteration 1"] - truth)
+    ),
+    "psf_models": lambda widths, **_: widths["Widefield"][2] == round(0.5145 * 520 / 1.4),
+    "engineered_psf": lambda result, truth, grid, bead, **_: (
+        result.distrust is None and misplaced(bead.signal(result.psf), truth.render(grid)) < 0.1
+    ),
+    "deconvolve_filaments": lambda result, truth, counts, **_: (
+        result.x[truth > 0].sum() > 5 * counts[truth > 0].sum()
+    ),
+    "localise_a_movie": lambda found, truth, **_: np.all(np.std(found - truth, axis=0) < 0.02),
+    "varying_blur": lambda images, truth, **_: (
+        misplaced(images["With the varying PSF"], truth)
+        < 0.5 * misplaced(images["With the centre's PSF"], truth)
+    ),
     "tomography": lambda result, truth, **_: misplaced(result.x, truth) < 0.05,
     "reweighted_l1": lambda paths, **_: fewer_kernels(paths),
     "multi_bead": lambda images, **_: (

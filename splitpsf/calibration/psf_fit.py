@@ -31,6 +31,7 @@ class PSFFit:
 
     @cached_property
     def deviance(self) -> float:
+        """The sum of the beads' deviances."""
         return sum(bead.deviance(self.psf) for bead in self.beads)
 
     @property

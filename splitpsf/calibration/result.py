@@ -51,6 +51,7 @@ class Calibration:
 
     @property
     def psf(self) -> GaussianMixture:
+        """The model."""
         return self.fit.psf
 
     @property
@@ -60,10 +61,12 @@ class Calibration:
 
     @property
     def used(self) -> list[Candidate]:
+        """The candidates that the model was fitted to."""
         return [candidate for candidate in self.candidates if candidate.reason is None]
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
+        """That of the stacks."""
         return self.fit.beads[0].grid.voxel_size
 
     @property
@@ -73,6 +76,7 @@ class Calibration:
 
     @property
     def reduced_deviance(self) -> float:
+        """Twice the deviance per voxel, which is about 1 if only noise is left."""
         return 2 * self.fit.deviance / self.voxels
 
     @cached_property

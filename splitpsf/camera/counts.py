@@ -52,6 +52,7 @@ class Counts:
 
     @property
     def noise(self) -> NoiseModel:
+        """The camera together with its read noise."""
         return NoiseModel(self.camera, self.read_variance)
 
     def photons(

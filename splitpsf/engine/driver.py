@@ -60,6 +60,7 @@ class Iterate:
 
     @cached_property
     def state(self) -> State:
+        """The state, from which a run can restart."""
         return in_full(self._lean)
 
     @cached_property
@@ -76,10 +77,12 @@ class Iterate:
 
     @cached_property
     def x(self) -> Any:
+        """The unknown, or a dict of them, as a result would hold it."""
         return self.problem.unknowns.unpack(self._solution.astype(self.problem.result_dtype))
 
     @cached_property
     def objective(self) -> float:
+        """The sum of the terms at x."""
         return sum(self.problem.values(self._solution, self._lean))
 
 

@@ -21,6 +21,7 @@ class Huber(pyproximal.Huber):
         return x / np.maximum(np.abs(x), self.alpha)
 
     def prox(self, x: Array, tau: float) -> Array:
+        """Return the minimiser of ``tau·f + ½‖· − x‖²``."""
         positive("tau", tau)
         return x - tau * (x / np.maximum(np.abs(x), self.alpha + tau))
 
@@ -29,9 +30,11 @@ class Log1(pyproximal.Log1):
     """``sigma · log(|x| + delta)``, summed. It is not convex."""
 
     def elementwise(self, x: Array) -> Array:
+        """Return the penalty of each entry."""
         return self.sigma * np.log(np.abs(x) + self.delta)
 
     def prox(self, x: Array, tau: float) -> Array:
+        """Return the minimiser of ``tau·f + ½‖· − x‖²``."""
         positive("tau", tau)
         size = np.abs(x)
         root = np.sqrt(np.maximum((size + self.delta) ** 2 - 4 * self.sigma * tau, 0))
@@ -44,6 +47,7 @@ class SCAD(pyproximal.SCAD):
     """The smoothly clipped absolute deviation of Fan and Li (2001). It is not convex."""
 
     def prox(self, x: Array, tau: float) -> Array:
+        """Return the minimiser of ``tau·f + ½‖· − x‖²``."""
         positive("tau", tau)
         size, knee, end = np.abs(x), self.sigma, self.a * self.sigma
         candidates = [np.clip(size - tau * knee, 0, knee), np.maximum(size, end)]

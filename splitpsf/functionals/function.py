@@ -38,6 +38,7 @@ class Prox(ProxOperator):
         return np.nan if self.value is None else self.value(self._shaped(x))
 
     def prox(self, x: Array, tau: float) -> Array:
+        """Call the function on x in its shape."""
         return np.reshape(self.function(self._shaped(x), tau), np.shape(x))
 
     def _shaped(self, x: Array) -> Array:

@@ -51,6 +51,7 @@ class Smooth(ProxOperator):
         return np.reshape(self.gradient(x), np.shape(x))
 
     def prox(self, x: Array, tau: float) -> Array:
+        """Return the minimiser of ``tau·f + ½‖· − x‖²``, by an inner iteration."""
         paired = np.iscomplexobj(x)
         point = (as_pairs(x) if paired else x).astype(float).ravel()
         oracle = self.oracle(x.shape, paired=paired)

@@ -56,6 +56,7 @@ class Bead:
 
     @property
     def valid(self) -> Array:
+        """True at the voxels that are not masked."""
         mask = self.poisson.mask
         return np.ones(self.grid.shape, bool) if mask is None else ~mask
 
@@ -65,6 +66,7 @@ class Bead:
         return float(self.poisson.background.mean())
 
     def with_background(self, background: Array | float) -> Self:
+        """Return the same bead on another background."""
         poisson = Poisson(self.poisson.counts, background, mask=self.poisson.mask)
         return replace(self, poisson=poisson)
 
@@ -79,11 +81,14 @@ class Bead:
         return GaussianMixture(psf.weights, psf.centers, np.sqrt(psf.sigmas**2 + self.spread))
 
     def signal(self, psf: PSF) -> Array:
+        """Return the bead's own light through a PSF."""
         scale = self.photons * self.grid.voxel_volume
         return scale * self.image_of(psf).render(self.grid, self.position)
 
     def mean(self, psf: PSF) -> Array:
+        """Return the expected counts: that light and the background."""
         return self.poisson.background + self.signal(psf)
 
     def deviance(self, psf: PSF) -> float:
+        """Return the deviance of the counts from those that a PSF predicts."""
         return self.poisson.of_mean(self.mean(psf))

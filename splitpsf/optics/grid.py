@@ -31,10 +31,12 @@ class Grid:
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def voxel_volume(self) -> float:
+        """The product of a voxel's sides."""
         return math.prod(self.voxel_size)
 
     @property

@@ -153,6 +153,7 @@ class Gaussian(GaussianMixture):
 
     @property
     def sigma(self) -> Array:
+        """The standard deviation on each axis."""
         return self.sigmas[0]
 
     def __repr__(self) -> str:

@@ -21,6 +21,7 @@ class Optics:
 
     @property
     def index(self) -> float:
+        """The given index, or else that of the first of air, water and oil that allows the NA."""
         media = (index for index in (1.0, 1.333, 1.518) if self.numerical_aperture < 0.97 * index)
         return self.refractive_index or next(media, max(1.518, self.numerical_aperture))
 

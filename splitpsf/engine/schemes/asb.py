@@ -89,9 +89,11 @@ class ASB:
 
     @property
     def fully_split(self) -> bool:
+        """Whether each term keeps a part of its own, as a user's x-step expects."""
         return self.x_step is not None
 
     def start(self, problem: Problem, state: State) -> State:
+        """Return the first state, with what the steps need in its memory."""
         x_step = self._choose(problem)
         gives_way = isinstance(self.relaxation, _IfConvex) and not problem.convex
         alpha = 1.0 if gives_way else float(self.relaxation)
@@ -109,6 +111,7 @@ class ASB:
         return replace(tune.anchor, memory=memory)
 
     def step(self, problem: Problem, state: State) -> State:
+        """Return the state after one iteration."""
         if isinstance(state.memory, FusedIteration):
             return state.memory(state)
         x_step, alphas, accelerate, tune = state.memory

@@ -81,6 +81,7 @@ class FISTA:
         return None
 
     def start(self, problem: Problem, state: State) -> State:
+        """Return the first state, with what the steps need in its memory."""
         if obstacle := self.obstacle(problem) or self.outside(problem, state):
             raise InputError(obstacle)
         smooth = {part: step for part, step in zip(problem.parts, state.steps) if part.smooth}
@@ -90,6 +91,7 @@ class FISTA:
         return state.at(state.x, memory=(list(smooth), g, here, here, 1.0, tau))
 
     def step(self, problem: Problem, state: State) -> State:
+        """Return the state after one iteration."""
         smooth, g, here, last, theta, tau = state.memory
 
         def slopes_at(point: _Point) -> list[Array]:

@@ -24,6 +24,7 @@ class PaperSweep:
     fully_split = True
 
     def start(self, problem: Problem, state: State) -> State:
+        """Return the first state, with what the steps need in its memory."""
         data, *others = problem.parts
         if not (
             isinstance(data.functional, Poisson)
@@ -46,6 +47,7 @@ class PaperSweep:
         )
 
     def step(self, problem: Problem, state: State) -> State:
+        """Return the state after one sweep."""
         data, sparsity, positivity = problem.parts
         assert data.operator is not None
         basis = CosineBasis(data.shape)

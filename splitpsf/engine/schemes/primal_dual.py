@@ -39,6 +39,7 @@ class PrimalDual:
     """
 
     def start(self, problem: Problem, state: State) -> State:
+        """Return the first state, with what the steps need in its memory."""
         if obstacle := dual_obstacle(problem, "PrimalDual"):
             raise InputError(obstacle)
         g = direct_terms(problem)
@@ -48,6 +49,7 @@ class PrimalDual:
         return state.at(state.x, memory=(f, g, balance, state.x, [state.duals[i] for i in places]))
 
     def step(self, problem: Problem, state: State) -> State:
+        """Return the state after one iteration."""
         f, g, balance, x, duals = state.memory
         x, force = f.at(x)
         for part, y in zip(balance.parts, duals):

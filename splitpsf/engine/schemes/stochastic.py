@@ -42,9 +42,11 @@ class StochasticPrimalDual:
         whole_number("seed", self.seed, minimum=0)
 
     def check_every(self, problem: Problem) -> int:
+        """Return the steps between the driver's checks: some passes over all terms."""
         return _PASSES_A_CHECK * len(problem.parts)
 
     def start(self, problem: Problem, state: State) -> State:
+        """Return the first state, with what the steps need in its memory."""
         if obstacle := dual_obstacle(problem, "StochasticPrimalDual"):
             raise InputError(obstacle)
         g = direct_terms(problem)
@@ -56,6 +58,7 @@ class StochasticPrimalDual:
         return state.at(state.x, duals=duals, memory=memory)
 
     def step(self, problem: Problem, state: State) -> State:
+        """Return the state after a step on one random term."""
         g, balance, random, force, ahead = state.memory
         # Half by load, which allows the longest τ, and half evenly, so that no term starves.
         chances = (balance.loads / balance.loads.sum() + 1 / len(balance.loads)) / 2
