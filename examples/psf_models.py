@@ -23,8 +23,7 @@ figure, plots = plt.subplots(1, 4, figsize=(9, 3.9), layout="constrained", share
 for plot, (name, psf) in zip(plots, models.items()):
     section = psf.render(Grid((151, 1, 101), 0.02))[:, 0]
     plot.imshow(np.cbrt(section), "magma", vmin=0, extent=(-1, 1, 1.5, -1.5))
-    plot.set(
-        title=f"{name}\nFWHM {widths[name][0]:.0f} × {widths[name][2]:.0f} nm", xlabel="x (µm)"
-    )
+    axial, _, lateral = widths[name]
+    plot.set(title=f"{name}\nFWHM {axial:.0f} × {lateral:.0f} nm", xlabel="x (µm)")
 plots[0].set_ylabel("z (µm)")
 figure.savefig("psf_models.png")

@@ -44,10 +44,11 @@ class Scales:
     pull: float
 
 
-def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
+def _half_way(part: Part, point: Array, *, step_only: bool = False) -> tuple[float | None, Array]:
     """Return the step at which the prox goes half-way to a minimiser, and that minimiser.
 
-    The step is None if it makes no difference, as for a constraint or at a minimiser.
+    The step is None if it makes no difference, as for a constraint or at a minimiser. With
+    ``step_only`` the point may stand in for the minimiser.
     """
     if part.term.step is None and isinstance(part.proximal, SmoothProximal):
         return _by_curvature(part, part.proximal, point)
@@ -61,7 +62,7 @@ def _half_way(part: Part, point: Array) -> tuple[float | None, Array]:
     # A sample can miss the few entries that matter. A constraint shows in it, but has no step.
     if longest is None:
         step, longest = _search(partial(part.prox, point), point)
-    return step, point if longest is None else part.prox(point, longest)
+    return step, point if longest is None or step_only else part.prox(point, longest)
 
 
 def _search(prox: Callable[[float], Array], point: Array) -> tuple[float | None, float | None]:
@@ -158,7 +159,7 @@ def initial_scales(problem: Problem) -> Scales:
     for index, part in enumerate(parts):
         if steps[index] is None:
             image = part.forward(probe)
-            steps[index], data = _half_way(part, image)
+            steps[index], data = _half_way(part, image, step_only=bool(pull))
             if not pull and (step := steps[index]):
                 pull = part.gain * part.size_of(data - image) / step
     # A constraint has no scale of its own, so it gets the others' share of the x-step.

@@ -101,4 +101,11 @@ def in_full(state: State) -> State:
     """Return the state with plain tuples of arrays."""
     if isinstance(state.splits, tuple) and isinstance(state.bregman, tuple):
         return state
+    if held := held_in(state):
+        splits = tuple(each.split for each in held)
+        bregman = tuple(
+            each.point - split if isinstance(each, Point) else each.bregman
+            for each, split in zip(held, splits)
+        )
+        return replace(state, splits=splits, bregman=bregman)
     return replace(state, splits=tuple(state.splits), bregman=tuple(state.bregman))
