@@ -1,8 +1,9 @@
 """
-A scheme of the ADMM family
-===========================
+A scheme with splits
+====================
 
-A new splitting scheme, Chambolle-Pock, raced against ASB under the same driver.
+A scheme may keep splits, Bregman variables and steps, as ADMM does. Here Chambolle-Pock is written
+in that form, and a callback records how much its step matters. ASB needs none.
 """
 
 from dataclasses import dataclass, replace

@@ -1,11 +1,13 @@
 """Sphinx's settings. The site loads nothing from the network."""
 
+import html
 import shutil
 from pathlib import Path
 
+import ziamath
 from docutils import nodes
-from latex2mathml.converter import convert
 from sphinx_gallery.scrapers import figure_rst
+from sphinx_gallery.sorting import ExplicitOrder
 
 import splitpsf
 
@@ -18,17 +20,17 @@ extensions = [
     "sphinx_copybutton",
     "sphinx_gallery.gen_gallery",
 ]
-default_role, smartquotes = "literal", False
+default_role, smartquotes_action = "literal", "D"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_custom_sections = [("Attributes", "params_style")]
-napoleon_use_param = False
+napoleon_use_param = napoleon_attr_annotations = False
 # The gallery's settings hold a function, which Sphinx cannot keep for a later build.
 suppress_warnings = ["config.cache"]
 
 html_theme, html_title = "furo", f"splitpsf {release}"
 html_static_path, html_css_files = ["static"], ["site.css"]
-html_math_renderer, html_copy_source = "mathml", False
+html_math_renderer, html_copy_source = "drawn", False
 
 
 def saved_pictures(block, variables, settings):
@@ -38,12 +40,18 @@ def saved_pictures(block, variables, settings):
     return figure_rst(paths, settings["src_dir"])
 
 
+# The simplest come first, and the microscope's last.
+_FIRST = "poisson_tv swap_regularisers stars_and_sky inpainting tomography undersampled_mri"
+_LAST = "psf_models engineered_psf deconvolve_filaments localise_a_movie varying_blur multi_bead"
+_ORDER = [name if name == "*" else f"{name}.py" for name in f"{_FIRST} * {_LAST}".split()]
+
 sphinx_gallery_conf = {
     "examples_dirs": "../scripts",
     "gallery_dirs": "examples",
     "filename_pattern": r"\.py$",
     "image_scrapers": (saved_pictures,),
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder(_ORDER),
+    "thumbnail_size": (600, 260),
     "backreferences_dir": "uses",
     "doc_module": ("splitpsf",),
     "prefer_full_module": {"splitpsf"},
@@ -56,15 +64,22 @@ sphinx_gallery_conf = {
 }
 
 
-def _typeset(display):
-    """Return a visitor that writes a formula as MathML, which browsers set without a script."""
+def _typeset(*, inline):
+    """Return a visitor that draws a formula as SVG, which needs neither a script nor a font."""
 
     def visit(writer, node):
-        writer.body.append(convert(node.astext(), display=display))
+        formula = ziamath.Latex(node.astext(), size=17, inline=inline, color="currentColor")
+        # The picture has a margin of one pixel.
+        tag, lift = ("span", formula.getyofst() - 1) if inline else ("div", 0)
+        writer.body.append(
+            f'<{tag} class="formula" role="img" aria-label="{html.escape(node.astext())}" '
+            f'style="vertical-align: {lift:.1f}px">{formula.svg()}</{tag}>'
+        )
         raise nodes.SkipNode
 
     return visit, None
 
 
 def setup(app):
-    app.add_html_math_renderer("mathml", _typeset("inline"), _typeset("block"))
+    ziamath.config.svg2, ziamath.config.precision = False, 2
+    app.add_html_math_renderer("drawn", _typeset(inline=True), _typeset(inline=False))

@@ -55,7 +55,7 @@ def _name_page(full, thing, homes):
         lines += [f".. autofunction:: {name}"]
         returned = re.findall(r"\w+", str(inspect.signature(thing).return_annotation))
         related = [each for each in homes if inspect.isclass(each) and each.__name__ in returned]
-        words = "For what it returns, see"
+        words = "It returns a list of" if "list" in returned else "For what it returns, see"
     if related:
         links = " and ".join(f":class:`~{homes[each]}`" for each in related)
         lines += ["", f"{words} {links}."]

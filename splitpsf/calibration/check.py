@@ -23,7 +23,7 @@ TOLERANCE = 0.1  # Of shape, widths, peak and light: what a trusted model may ge
 # The share of a misfit that shows: the test smooths its finest part away, and the truth between the
 # beads' voxels is unseen. Measured against the true light of simulated slides.
 _SEEN = 0.75
-_REPAIRED = 0.08  # From this misfit on, a model may be near the tolerance, and gets more kernels.
+_REPAIRED = 0.07  # From this misfit on, a model may be near the tolerance, and gets more kernels.
 _SIGNIFICANT = 3  # Standard errors, by which a fault must exceed the tolerance.
 _NEAR = 3.0  # In FWHM about a bead's outline: the shape is judged on this box.
 _SMOOTHING = 0.15  # In FWHM: errors of a PSF are smooth over this, and noise is not.

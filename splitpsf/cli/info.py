@@ -52,4 +52,6 @@ def info(
     for key, value in shown.items():
         source = f"  [{found.sources[key]}]" if key in found.sources and not quiet else ""
         say(f"{key.replace('_', ' '):19} {'not stated' if value is None else value}{source}")
+    if any(size is None and length > 1 for size, length in zip(found.voxel_size, found.shape)):
+        say("\nOther commands need --voxel-size Z Y X, in µm, for this file.", quiet=quiet)
     warn(*found.notes)

@@ -17,7 +17,7 @@ def _plausible(voxel_size: Triple | None) -> Triple | None:
 
 StackPath = Annotated[Path, Argument(metavar="STACK", help="An image file, or a folder of planes.")]
 StackPaths = Annotated[
-    list[Path], Argument(metavar="STACK...", help="Image files, or folders of planes.")
+    list[Path], Argument(metavar="STACK", help="Image files, or folders of planes.")
 ]
 Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
 File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write.")]
@@ -60,7 +60,7 @@ Window = Annotated[
 ]
 Keep = Annotated[
     list[str] | None,
-    Option(metavar="REASON", help="Use beads rejected for this reason. Repeatable."),
+    Option(metavar="REASON", help="Use beads with this reason in beads.csv. Repeatable."),
 ]
 
 Workers = Annotated[int, Option(min=1, help="Run independent jobs in this many processes.")]

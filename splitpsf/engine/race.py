@@ -74,7 +74,7 @@ class Race:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """What each scheme took to first reach each accuracy: None where it did not."""
+        """What each scheme took to first reach each accuracy, or None where it did not."""
         rows = []
         for name, run in self.runs.items():
             for accuracy in self.accuracies:

@@ -20,7 +20,7 @@ def smoothness(
     periodic: bool = False,
     order: int = 1,
 ) -> list[Term]:
-    """Return ``weight/2 · Σ ‖∇x‖²``, or at ``order=2`` the same of the Hessian or Laplacian."""
+    """Return ``weight/2 · Σ ‖∇x‖²``, or at ``order=2`` the same of the Hessian ``∇²x``."""
     weight, gradient = checked(shape, weight, spacing, periodic)
     if order not in (1, 2):
         raise InputError(f"order must be 1 or 2, not {order!r}")
