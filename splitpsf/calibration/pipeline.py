@@ -126,7 +126,7 @@ def _by_free_kernels(
     search.grow()
     search.exchange()
     fit, trial = search.finish(), search.trial()
-    if kernels is None and lacks_kernels(trial, selection.field):
+    if kernels is None and search.spent and lacks_kernels(trial, selection.field):
         search.enlarge()
         fit, trial = search.finish(), search.trial()
     progress("checking the model", 0.9)

@@ -2,12 +2,14 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.stacks import paper_bead
 from splitpsf.beads.sorting import select_beads
 from splitpsf.calibration.check import checked, debiased_trial
 from splitpsf.calibration.free_kernels.method import refine
 from splitpsf.calibration.psf_fit import PSFFit
 from splitpsf.camera.counts import to_counts
 from splitpsf.optics import GaussianMixture
+from splitpsf.problems import calibrate
 from tests.calibration.slides import calibrated, errors, scene
 
 SHAPE, PLACE = (21, 35, 35), (1.32, 1.39, 1.35)
@@ -49,3 +51,10 @@ def test_a_wrong_model_is_distrusted_with_its_remedy(peak, kernels, remedy):
     assert error > 0.1
     assert 0.7 * error < result.error < 2.5 * error
     assert result.notes[0] == result.distrust and remedy in result.distrust
+
+
+def test_a_dim_bead_is_distrusted_and_not_given_kernels_to_fit_its_noise():
+    stack = paper_bead(shape=(61, 65, 65), peak=21.5)
+    result = calibrate(stack.counts, stack.voxel_size)
+    assert result.distrust is not None
+    assert stack.truth_error(result.fit.beads[0].mean(result.psf)) < 0.3

@@ -35,6 +35,8 @@ _REJECTING = 8.0  # In deviance: four standard errors of one parameter.
 # The likelihood hardly cares for the shape of the core, so its voxels count this much more.
 EMPHASIS = 10.0
 _ENLARGED, _STRONG_EMPHASIS = 260, 40.0  # For a model that fails its check: thrice the time.
+# A search that ends under this share of its budget was stopped by noise, and more would fit that.
+_SPENT = 2 / 3
 # The narrowest kernel, in widths of the core. Optics pass no finer detail, so it would fit noise.
 _FINEST = np.array([0.4, 0.62, 0.62])
 # The widest kernel, in lengths of the window. One that is wide on every axis would be background,
@@ -149,6 +151,11 @@ class Search:
             kernels, deviance = held.improve(start, _STEPS, 0.5 * self.dispersion)
             rise = deviance - self.fit.deviance(self.fit.means(self.kernels))
             self.kernels = kernels if rise < _REJECTING * self.dispersion else self.kernels
+
+    @property
+    def spent(self) -> bool:
+        """Whether the budget may be what ended the search."""
+        return len(self.kernels) >= _SPENT * self.budget
 
     def enlarge(self) -> None:
         """Give a model that is short of kernels more of them, and most to its bright parts."""
