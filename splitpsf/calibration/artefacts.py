@@ -44,8 +44,8 @@ def _uneven_background(result: Calibration) -> str | None:
     if result.deviance <= _UNEVEN * result.fit.deviance:
         return None
     return (
-        "The background is uneven, or drifts. That was kept out of the PSF; the "
-        "stated background is each window's average."
+        "The background is uneven, or drifts. That was kept out of the PSF, so nothing need be "
+        "done; the stated background is each window's average."
     )
 
 

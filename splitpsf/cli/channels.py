@@ -58,6 +58,7 @@ class Channel:
         self.times = info.times if time is None else 1
         self.name = f"Channel {info.channel_index}: " if info.channels > 1 else ""
         self._results: list[tuple[Any, ...]] = []
+        self._glow = 0.0
         size, bits = info.require_voxel_size(), info.significant_bits
         choice: dict[str, Any] = {"channel": info.channel_index, "series": info.series_index}
         flags: dict[str, Any] = {"offset": camera.offset, "gain": camera.gain}
@@ -83,7 +84,9 @@ class Channel:
         frame = next(self._frames).astype(np.float32, copy=False)
         with about(self.info.path, part=self.name):
             level = self.noise.level(self.camera.background)
-            return Observation(frame, level, None, floor=self.noise.read_variance)
+            seen = Observation(frame, level, None, floor=self.noise.read_variance)
+        self._glow = self._glow or seen.glow
+        return seen
 
     def noted(self, result: Deconvolution) -> Array:
         """Keep what the summary needs of a result, and return its image."""
@@ -98,8 +101,13 @@ class Channel:
             origin = "as given by --background"
         elif max(levels) > _NOTHING:
             origin = "the darkest regions' level; set it with --background, 0 if that is sample"
+        elif (glow := self.noise.photons(self._glow)) > _NOTHING:
+            origin = (
+                "as the sample seems to fill the field; if its darkest level is background, "
+                f"give --background {glow:.4g}"
+            )
         else:
-            origin = "as the sample fills the field or the rest is black; set it with --background"
+            origin = "as the darkest regions are black; set it with --background"
         lines = [
             f"PSF: {self.source}",
             f"Camera: offset {camera.offset:.5g}, gain {camera.gain:.3g}",

@@ -43,7 +43,8 @@ _Weight = Annotated[
     float | None,
     Option(
         min=0,
-        help="The regulariser's, or alone that of tv. It follows from the noise if not given.",
+        help="The regulariser's weight, by default from the noise. Give --regulariser with it, "
+        "or that is tv.",
     ),
 ]
 _Tolerance = Annotated[

@@ -3,17 +3,19 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from splitpsf._checks import Array, broadcast, grid_shape, non_negative, real_array
-from splitpsf.deconvolution.background import find_background
+from splitpsf.deconvolution.background import darkest_level
 from splitpsf.deconvolution.tiles import Box, bin_means
 from splitpsf.errors import InputError
 from splitpsf.functionals.poisson import ignored_voxels
 
 _BIN = 8  # The side of the bins whose means fill large gaps.
+_WIDE_BIN = 4  # In those bins: the side of wider ones, which show a fainter shortfall.
 _SIGNIFICANT = 5  # Standard deviations: a signal within the noise of its sum says nothing.
 _MOST_PHOTONS = 1e15  # Squares of larger counts overflow float32.
 
@@ -26,10 +28,25 @@ class Window:
     background: Array
     corner: tuple[int, ...]
 
-    def excess_and_levels(self) -> tuple[Array, float, float]:
-        """Return the counts less the background, with gaps filled, and two mean counts.
+    @cached_property
+    def shortfall(self) -> float:
+        """The light that the counts lack of the background, if that is plainly too high anywhere.
 
-        They are those of all voxels, and of where the sources' light falls.
+        It then cancels the sources' light in any sum over the window.
+        """
+        level = np.broadcast_to(self.background, self.counts.shape)
+        excess = _bin_sums(np.where(np.isnan(self.counts), 0, self.counts - level), _BIN)
+        variance = _bin_sums(level, _BIN)
+        scales = (excess, variance), (_bin_sums(excess, _WIDE_BIN), _bin_sums(variance, _WIDE_BIN))
+        if not any((light < -_SIGNIFICANT * np.sqrt(noise)).any() for light, noise in scales):
+            return 0.0
+        return -float(np.minimum(excess, 0).sum())
+
+    def excess_and_levels(self) -> tuple[Array, float, float, float]:
+        """Return the counts less the background, with gaps filled, and three means.
+
+        They are the sources' light in a voxel, and the count: of all voxels, and of where that
+        light falls.
         """
         excess = self.counts - self.background
         gaps = np.isnan(excess) if np.isnan(excess.sum()) else None
@@ -40,12 +57,23 @@ class Window:
             places = tuple(index // _BIN for index in np.nonzero(gaps))
             excess[gaps] = np.where(np.isnan(near), wide[places], near)
         counts = (self.counts if gaps is None else excess + self.background).ravel()
-        signal, total = float(excess.sum()), float(counts.sum())
+        signal, total = float(excess.sum()) + self.shortfall, float(counts.sum())
         # For Poisson counts, n (n − b − 1) has the mean μ (μ − b).
         moment = float(np.multiply(counts / max(total, 1), excess.ravel()).sum()) - 1
+        moment += self.shortfall / counts.size
         clear = signal > _SIGNIFICANT * math.sqrt(max(total, 0))
         mean = max(total, 1) / counts.size
-        return excess, mean, max(moment * total / signal if clear else 0.0, mean)
+        typical = max(moment * total / signal if clear else 0.0, mean)
+        return excess, signal / counts.size, mean, typical
+
+
+def _bin_sums(values: Array, side: int) -> Array:
+    """Return the sum of each bin. Whole slabs are added first, which is the quickest."""
+    for axis in range(values.ndim):
+        lines = np.moveaxis(values, axis, 0)
+        sums = [lines[start : start + side].sum(axis=0) for start in range(0, len(lines), side)]
+        values = np.stack(sums, axis=axis)
+    return values
 
 
 def _filled(values: Array, gaps: Array) -> Array:
@@ -63,6 +91,7 @@ class Observation:
     """Counts, the voxels to ignore, and the background: a number, or an array that broadcasts.
 
     If the background is to be found, ``floor`` is the share of it that is known, as read noise is.
+    ``glow`` is the level of the darkest regions, if that was taken to be the sample's.
     """
 
     def __init__(
@@ -74,8 +103,10 @@ class Observation:
         floor: float = 0.0,
     ) -> None:
         self.counts, self.mask = _checked_counts(counts, mask)
+        self.glow = 0.0
         if background is None:
-            background = max(find_background(self.counts, self.mask), floor)
+            level, filled = darkest_level(self.counts, self.mask)
+            background, self.glow = (floor, level) if filled else (max(level, floor), 0.0)
         self.level = non_negative("background", background, np.float32)
         self._background = broadcast("background", self.level, self.counts.shape)
 

@@ -95,7 +95,12 @@ def spacing_of(grid: Grid) -> list[float]:
 
 
 def find_pilot(
-    canvas: Canvas, excess: Array, count: float, typical: float, known: Character | None = None
+    canvas: Canvas,
+    excess: Array,
+    signal: float,
+    count: float,
+    typical: float,
+    known: Character | None = None,
 ) -> Pilot:
     """Filter the counts' excess over the background, by a ``known`` character or by its own."""
     basis, light = FourierBasis(canvas.grid.shape), canvas.continued(excess)
@@ -125,7 +130,7 @@ def find_pilot(
         return Pilot(sources, light, known)
     noise = math.sqrt(count * dispersion * canvas.mean_over_frequencies(gain * canvas.power * gain))
     # A mean within its own noise is taken at that.
-    mean = max(float(excess.mean()), math.sqrt(count / excess.size)) / abs(canvas.transfer.flat[0])
+    mean = max(signal, math.sqrt(count / excess.size)) / abs(canvas.transfer.flat[0])
     peak, curvature = _bright_parts(sources, canvas, laplacian, noise)
     found = smoothness, cutoff, passed / canvas.norm**2, mean, peak, noise, count, typical
     return Pilot(sources, light, Character(*map(float, (*found, dispersion, curvature / cutoff))))

@@ -38,6 +38,7 @@ _WATCHED_VOXELS = 200_000
 _FAINT = 0.3
 # One voxel in so many finds the level that takes off a surplus of light, to this share of it.
 _SPARSELY, _CLOSE, _MOST_ROUNDS = 29, 1e-3, 20
+_RINGING = 0.02  # Of the brightest source: how high an early iterate's ripples stand about it.
 
 Tick = Callable[[int], None]
 
@@ -65,8 +66,7 @@ class Restored:
 
 def chosen(canvas: Canvas, window: Window, settings: Settings) -> tuple[Settings, Pilot]:
     """Return the settings with nothing left to choose, and the pilot."""
-    excess, count, typical = window.excess_and_levels()
-    pilot = find_pilot(canvas, excess, count, typical, settings.character)
+    pilot = find_pilot(canvas, *window.excess_and_levels(), settings.character)
     regulariser = settings.regulariser or default_name(pilot.character)
     weight = settings.weight or default_weight(regulariser, canvas, pilot.character)
     found = replace(settings, regulariser=regulariser, weight=weight, character=pilot.character)
@@ -95,7 +95,7 @@ def restore(
     else:
         fixed = list(map(_with_step, terms, penalty.steps))
         states = unchecked_iterates(fixed, pilot.sources, penalty.steps, {0: pilot.light})
-        photons = float(pilot.light[canvas.image].sum())
+        photons = float(pilot.light[canvas.image].sum()) + window.shortfall
         del counts, pilot
         last, converged, iterations = _settled(states, watch, settings, tick)
         del states
@@ -151,7 +151,8 @@ def _without_surplus(state: State, canvas: Canvas, photons: float) -> Array:
     """Return the sources in the image, lowered alike if they alone explain more than its photons.
 
     Until a run has converged, cutting off what is negative adds light. No more than that is to go,
-    even if too high a background has left too few photons.
+    and no voxel loses more than noise or ringing could have given it. A greater surplus comes from
+    too high a background, and taking it off would erase the sources.
     """
     fitted, seen = state.x.reshape(canvas.grid.shape), canvas.seen[canvas.image]
     x = state.splits[-1][: state.x.size].reshape(canvas.grid.shape)[canvas.image]
@@ -165,6 +166,7 @@ def _without_surplus(state: State, canvas: Canvas, photons: float) -> Array:
         if missing <= _CLOSE * surplus or not slope > 0:
             break
         level += missing / slope
+    level = min(level, max(-float(fitted.min()), _RINGING * float(x.max())))
     return np.maximum(x - x.dtype.type(level), 0)
 
 

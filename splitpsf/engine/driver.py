@@ -203,7 +203,8 @@ def _result(
     advice = {
         "iteration limit": f"{monitor.laggard} lags most. Go on with start=result.state, raise "
         "max_iterations or loosen tol. If the error does not fall, check that the constraints can "
-        "all be met, that the objective has a lower bound and that the terms are convex.",
+        "all be met, that the objective has a lower bound and that the terms are convex."
+        + ("" if isinstance(scheme, ASB) else " ASB() copes best with ill-conditioning."),
         "precision limit": "rounding leaves the optimum open, since x is so large that the "
         "operators' products cancel. Add a regulariser, or state the problem in a better basis.",
     }

@@ -100,6 +100,9 @@ def _factor(given: object) -> Factor:
 def checked_terms(terms: Iterable[Term]) -> list[Term]:
     """Return the terms as a list that is not empty."""
     stated = list(terms) if isinstance(terms, Iterable) else []
+    for number, term in enumerate(stated):
+        if isinstance(term, list | tuple) and term and isinstance(term[0], Term):
+            raise InputError(f"terms[{number}] is itself a list of terms: put a * before it")
     if not stated or not all(isinstance(term, Term) for term in stated):
         raise InputError("terms must be a list of at least one Term(functional, operator)")
     return stated

@@ -14,7 +14,7 @@ from splitpsf.engine.corrections import faster
 from splitpsf.engine.term import Factor, Term
 from splitpsf.engine.vectors import clash, noise
 from splitpsf.engine.wrappers import data_arrays, holds_complex, shapes_held
-from splitpsf.errors import InputError
+from splitpsf.errors import InputError, SplitPSFWarning
 from splitpsf.operators.pairs import as_complex, as_pairs
 
 _SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
@@ -37,6 +37,7 @@ class Unknowns:
         self.visible = [name for name in names if not name.startswith("_")]
         if not self.visible:
             raise InputError("every unknown is auxiliary: give one a name that starts without '_'")
+        _warn_of_stray_x(terms, self.factors)
         self.guess = _named_guess(guess, names, self.visible)
         self.shapes = _shapes(terms, self.factors, self.guess, names)
         self.complex_factors = [
@@ -83,6 +84,21 @@ class Unknowns:
             for name, piece in pieces.items()
         }
         return arrays["x"] if self.visible == ["x"] else arrays
+
+
+def _warn_of_stray_x(terms: list[Term], factors: list[dict[str, Factor]]) -> None:
+    """A term that was meant for a named unknown, but names none, makes an ``"x"`` of its own."""
+    names = [{name for name in each if not name.startswith("_")} for each in factors]
+    named = sorted(set().union(*names) - {"x"})
+    on_x = [(term, each) for term, each in zip(terms, names) if "x" in each]
+    tied = any(len(each) > 1 or data_arrays(term.functional) for term, each in on_x)
+    if named and on_x and not tied:
+        warnings.warn(
+            f"terms act on an unknown 'x' with no data, and no term in common with {named}. "
+            "If they were meant for one of those, name it: Term(f, {name: A}), or on=name",
+            SplitPSFWarning,
+            stacklevel=5,
+        )
 
 
 def _named_guess(guess: Any, names: list[str], visible: list[str]) -> dict[str, Array]:

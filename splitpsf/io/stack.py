@@ -184,10 +184,11 @@ class _OpenStack:
         sources |= {name: text for name, text in metadata.sources.items() if name not in {*"zyx"}}
         if self.given_size or any((z, y, x)):
             sources["voxel_size"] = "--voxel-size" if self.given_size else _size_source(metadata)
-        # Remarks on the file's own voxel size are moot once the user has given one.
+        # Remarks on the file's voxel size, or its unnamed z, are moot once the user has given one.
         step_notes = metadata.step_notes if layout.count("Z") > 1 else []
         notes = [] if self.given_size else metadata.size_notes + step_notes
-        notes += metadata.notes + _axis_notes(layout) + _optics_notes(values, x)
+        stated = self.given_size and layout.z_origin == "Q"
+        notes += metadata.notes + ([] if stated else _axis_notes(layout)) + _optics_notes(values, x)
         return StackInfo(
             path=self.path,
             format=image.format,

@@ -12,6 +12,7 @@ from benchmarks.deconvolution import ours, peer
 from benchmarks.specimens import record
 from splitpsf import Term
 from splitpsf.deconvolution import canvas
+from splitpsf.deconvolution.background import darkest_level
 from splitpsf.deconvolution.regularisers import NAMES
 from splitpsf.errors import ConvergenceWarning, InputError
 from splitpsf.optics import Gaussian, GaussianMixture, Grid, SampledPSF
@@ -150,6 +151,23 @@ def test_a_sample_that_fills_the_field_is_not_background():
     result = deconvolve(np.random.default_rng(4).poisson(levels), LOPSIDED, 0.1)
     assert result.background == 0
     np.testing.assert_allclose([result.x[:, :24].mean(), result.x[:, 40:].mean()], [200, 600], 0.02)
+
+
+@pytest.mark.parametrize("tilt", [0, 20])
+@pytest.mark.parametrize("over", [1, 3])
+def test_too_high_a_background_does_not_erase_bright_sources(tilt, over):
+    psf, grid = Gaussian([0.15, 0.15]), Grid((128, 128), 0.1)
+    light = 2e4 * grid.voxel_volume * psf.render(grid, [6.4, 6.4])
+    counts = np.random.default_rng(2).poisson(light + 400 + tilt * np.linspace(-1, 1, 128))
+    result = deconvolve(counts, psf, 0.1, background=400 + over * light.mean())
+    assert result.x[58:71, 58:71].sum() == pytest.approx(2e4, rel=0.1)
+
+
+def test_few_beads_on_a_slightly_uneven_glow_do_not_fill_the_field():
+    mean = np.full((40, 400, 400), 400.0) + np.linspace(0, 40, 400)
+    mean[18:23, 20:400:25, 100] += 3e4
+    level, filled = darkest_level(np.random.default_rng(3).poisson(mean), None)
+    assert not filled and level == pytest.approx(400, abs=5)
 
 
 @pytest.mark.parametrize("level", [0.3, 5, 400])

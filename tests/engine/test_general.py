@@ -12,7 +12,7 @@ from scipy.special import expit
 from benchmarks.scaled_problems import FORMS, optimum
 from splitpsf import Poisson, Prox, Smooth, Term, solve
 from splitpsf.engine import ASB, LinearisedASB
-from splitpsf.errors import InputError
+from splitpsf.errors import InputError, SplitPSFWarning
 from splitpsf.operators import Convolution, Differences, GaussianBlur
 from tests.engine.catalogue import SHAPE, SIZE, picture, spikes, tv
 from tests.engine.test_honesty import DATA, MATRIX, assert_optimal, forms, rng
@@ -260,6 +260,11 @@ def test_phase_retrieval_succeeds_from_a_random_start(draw):
     assert successes >= 9
 
 
+def test_a_penalty_that_forgot_its_unknown_is_warned_of():
+    with pytest.warns(SplitPSFWarning, match="on=name"):
+        solve([Term(pp.L2(b=DATA), {"peaks": MATRIX}), Term(pp.L2(), MATRIX)])
+
+
 FIT = Term(pp.L2(b=DATA), MATRIX)
 
 
@@ -268,6 +273,7 @@ FIT = Term(pp.L2(b=DATA), MATRIX)
     [
         (lambda: Term(pp.L1(), np.ones(3)), "2 axes"),
         (lambda: Term(pp.L1(), {}), "names"),
+        (lambda: solve([FIT, [Term(pp.L1())]]), "itself a list"),
         (lambda: Term(pp.L1(), {"a": "b"}), "operator must be"),
         (lambda: Smooth(np.sum, 1.0), "two functions"),
         (lambda: solve([Term(pp.L1(), LinearOperator((3, 3), np.cumsum))]), "no adjoint"),
