@@ -18,6 +18,7 @@ from splitpsf.optics.psf_blur import sample_kernel
 from splitpsf.problems import calibrate, deconvolve
 
 CASES = list(itertools.product(MICROSCOPES, SPECIMENS, LIGHT))
+TURNS = 3
 
 
 def peer(image, psf):
@@ -54,10 +55,12 @@ def race(case):
         ours(image, psf)
         peak = tracemalloc.get_traced_memory()[1] + image.counts.nbytes
         tracemalloc.stop()
-        lowest, theirs, near = peer(image, psf)
-        result, seconds = ours(image, psf)
+        # The two take turns, and each one's best counts.
+        turns = [(peer(image, psf), ours(image, psf)) for _ in range(TURNS)]
+    lowest, theirs, near = min((turn[0] for turn in turns), key=lambda each: each[1])
+    result, seconds = min((turn[1] for turn in turns), key=lambda each: each[1])
     with threadpool_limits(2):
-        shared = ours(image, psf, time.perf_counter)[1]
+        shared = min(ours(image, psf, time.perf_counter)[1] for _ in range(TURNS))
     return [
         ", ".join(case),
         f"`{result.regulariser}`",

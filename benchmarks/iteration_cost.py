@@ -1,6 +1,6 @@
 """What an iteration of Poisson-TV deconvolution costs, against its own transforms.
 
-With the argument ``large`` it takes ten times the voxels, and with ``quick`` only one core.
+The larger volume takes 5 GB. The argument ``quick`` leaves it out, and writes no table.
 """
 
 import sys
@@ -76,8 +76,6 @@ def row(shape):
         peak, result = peak_bytes(counts, tol=0.03)
     assert result.converged
     figures = [f"{each:.2f}", f"{each / (2 * pair):.2f}", f"{rest / pair:.1f}", peak // counts.size]
-    if "quick" in sys.argv:
-        return ["×".join(map(str, shape)), *figures, ""]
     with threadpool_limits(2):
         shared = run_times(terms_of(counts), time.perf_counter)[0]
     return ["×".join(map(str, shape)), *figures, f"{each / shared:.2f}"]
@@ -87,7 +85,7 @@ if __name__ == "__main__":
     solve(terms_of(counts_of((32, 128, 128))), tol=0.03)  # Loads the compiled code.
     header = ["Voxels", "Iteration (s)", "Over its four FFTs", "Set-up (FFT pairs)"]
     header += ["Bytes a voxel", "Gain from a second core"]
-    if "large" in sys.argv:
-        publish("iteration-cost-large", header, [row(SHAPES[1])])
+    if "quick" in sys.argv:
+        publish("the smaller volume", header, [row(SHAPES[0])])
     else:
-        publish("iteration-cost", header, [row(SHAPES[0])])
+        publish("iteration-cost", header, list(map(row, SHAPES)))
