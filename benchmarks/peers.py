@@ -103,6 +103,7 @@ def race_all(contest):
     gamma, as_printed = contest.swept(Contest.as_printed, (30, 100, 300))
     race = partial(Race, contest.error)
     first = race(primal_dual)
+    race(engine(contest.terms), limit=0)  # Compiles the engine's passes, or loads them.
     return {
         "ASB, untuned": race(engine(contest.terms), target=1e-6),
         f"PyProximal `PrimalDual`, τ = {tau}": first,

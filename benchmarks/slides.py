@@ -16,7 +16,7 @@ from splitpsf.errors import InputError
 from splitpsf.io import read_psf, write_psf
 from splitpsf.problems import calibrate
 
-FIRST, COUNT, TOLERANCE = 3000, 60, 0.1
+FIRST, COUNT, TOLERANCE = 4000, 60, 0.1
 
 
 def outcome(seed):

@@ -24,6 +24,7 @@ TOLERANCE = 0.1  # Of shape, widths, peak and light: what a trusted model may ge
 # beads' voxels is unseen. Measured against the true light of simulated slides.
 _SEEN = 0.75
 _REPAIRED = 0.07  # From this misfit on, a model may be near the tolerance, and gets more kernels.
+_DOUBT = 0.1  # The estimate of the error is itself this uncertain, so a model must pass by as much.
 _SIGNIFICANT = 3  # Standard errors, by which a fault must exceed the tolerance.
 _NEAR = 3.0  # In FWHM about a bead's outline: the shape is judged on this box.
 _SMOOTHING = 0.15  # In FWHM: errors of a PSF are smooth over this, and noise is not.
@@ -76,7 +77,7 @@ class Check(NamedTuple):
 def checked(fit: PSFFit, trial: Trial, field: Field) -> Check:
     """Apply every check to a fit to the beads of a field."""
     found, faults = errors(trial, field), held_out_faults(trial)
-    if not found.total <= TOLERANCE:
+    if not found.total * (1 + _DOUBT) <= TOLERANCE:
         cause = "noise in it" if found.noise > found.misfit else "what it misses in the beads"
         faults.insert(0, f"{cause} makes it about {found.total:.0%} wrong")
     (together,) = pool(fit.beads, most=1)
