@@ -35,7 +35,8 @@ def test_every_released_name_argument_and_flag_remains(release):
             # What was required may become optional, and a keyword may become positional too.
             default = text.split(" ", 1)[1]
             kept = default in ("required", now[name][argument].split(" ", 1)[1])
-            assert kept or (name, argument) in NEW_DEFAULTS, (name, argument)
+            excused = release == RELEASES[0] and (name, argument) in NEW_DEFAULTS
+            assert kept or excused, (name, argument)
         added = [text for argument, text in now[name].items() if argument not in then]
         assert not any(text.endswith("required") and "VAR_" not in text for text in added), name
 
