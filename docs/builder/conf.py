@@ -4,6 +4,7 @@ import html
 import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import ziamath
 from docutils import nodes
 from sphinx_gallery.scrapers import figure_rst
@@ -31,10 +32,12 @@ suppress_warnings = ["config.cache"]
 html_theme, html_title = "furo", f"splitpsf {release}"
 html_static_path, html_css_files = ["static"], ["site.css"]
 html_math_renderer, html_copy_source = "drawn", False
+html_show_search_summary = False  # Excerpts are fetched, which a page opened as a file may not do.
 
 
 def saved_pictures(block, variables, settings):
     """Collect the pictures that an example has saved beside itself."""
+    plt.close("all")
     pictures = sorted(Path(variables["src_file"]).parent.glob("*.png"))
     paths = [shutil.move(each, next(variables["image_path_iterator"])) for each in pictures]
     return figure_rst(paths, settings["src_dir"])
