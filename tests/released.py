@@ -10,9 +10,8 @@ from importlib import import_module
 
 import typer.main
 
+from docs.builder.names import MODULES
 from splitpsf.cli import app
-
-MODULES = "engine functionals operators optics problems io report batch errors".split()  # noqa: SIM905
 
 
 def parameters(function):
@@ -42,7 +41,7 @@ def members(kind):
 def surface():
     """Return the parameters of every public name, and of every command."""
     found = {}
-    for module in map(import_module, ["splitpsf", *(f"splitpsf.{name}" for name in MODULES)]):
+    for module in map(import_module, MODULES):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = parameters(value) if inspect.isfunction(value) else {}
