@@ -17,7 +17,7 @@ def run_snippets(page):
             continue
         for line in code.replace("\\\n", " ").splitlines():
             words = shlex.split(line, comments=True)
-            if words[:1] == ["splitpsf"] and _status(words[1:]):
+            if words[:1] == ["splitpsf"] and _status(words[1:]) != 0:
                 raise RuntimeError(f"{page.name}: {line} failed")
     return namespace
 
@@ -27,4 +27,4 @@ def _status(words):
         main(words)
     except SystemExit as stop:
         return stop.code
-    return 0
+    return None
